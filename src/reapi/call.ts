@@ -1,0 +1,19 @@
+/** Request headers by lower-case name. Those whose name ends in `-bin` hold bytes. */
+export type Headers = ReadonlyMap<string, readonly (string | Buffer)[]>;
+
+/** What travels with a request through the layers. */
+export interface Call {
+  /** Aborts when nobody wants the answer any more. */
+  readonly signal: AbortSignal;
+  /** The caller's headers. They can hold credentials: never log or store them. */
+  readonly headers: Headers;
+  /** Set when the caller cannot retry for itself, as with the mount: how long to retry transient failures. */
+  readonly retryForMs?: number;
+}
+
+const NO_HEADERS: Headers = new Map();
+
+/** A call that the daemon makes on its own behalf. */
+export function ownCall(signal: AbortSignal, retryForMs?: number): Call {
+  return { signal, headers: NO_HEADERS, retryForMs };
+}

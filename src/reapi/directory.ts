@@ -1,0 +1,61 @@
+import { invalidArgument, quote, resourceExhausted } from '../base/status-error.js';
+import type { DigestFunction } from './digest-function.js';
+import { Digest } from './digest.js';
+import { decode, re } from './messages.js';
+
+/** The largest Directory, Tree, Command or Action that we load into memory. */
+export const MAX_STRUCTURE_BYTES = 256 * 1024 * 1024;
+
+interface Named {
+  readonly name: string;
+  readonly properties: re.INodeProperties | undefined;
+}
+
+export type DirectoryEntry =
+  | (Named & { readonly kind: 'file'; readonly digest: Digest; readonly isExecutable: boolean })
+  | (Named & { readonly kind: 'directory'; readonly digest: Digest })
+  | (Named & { readonly kind: 'symlink'; readonly target: string });
+
+/** A Directory message that has been checked: no name can leave the folder, and none comes twice. */
+export interface Directory {
+  /** Files, then folders, then symlinks, each in the message's order. */
+  readonly entries: readonly DirectoryEntry[];
+  readonly properties: re.INodeProperties | undefined;
+}
+
+export function checkStructureSize(digest: Digest, what: string): void {
+  if (digest.sizeBytes <= MAX_STRUCTURE_BYTES) return;
+  throw resourceExhausted(`${what} ${digest.toString()} is over the limit of ${MAX_STRUCTURE_BYTES} bytes`);
+}
+
+/** The order of entries is not checked: it matters only to whoever computes the digest. */
+export function parseDirectory(fn: DigestFunction, bytes: Uint8Array): Directory {
+  const message = decode(re.Directory, bytes);
+  const names = new Set<string>();
+  const named = (node: re.IFileNode | re.ISymlinkNode): Named => {
+    const name = node.name ?? '';
+    if (name === '' || name === '.' || name === '..' || /[/\0]/.test(name)) {
+      throw invalidArgument(`a Directory has an entry with the illegal name ${quote(name)}`);
+    }
+    if (names.has(name)) throw invalidArgument(`a Directory has two entries named ${quote(name)}`);
+    names.add(name);
+    return { name, properties: node.nodeProperties ?? undefined };
+  };
+
+  const entries: DirectoryEntry[] = [];
+  for (const file of message.files) {
+    const digest = Digest.fromMessage(fn, file.digest);
+    entries.push({ kind: 'file', digest, isExecutable: file.isExecutable ?? false, ...named(file) });
+  }
+  for (const child of message.directories) {
+    entries.push({ kind: 'directory', digest: Digest.fromMessage(fn, child.digest), ...named(child) });
+  }
+  for (const link of message.symlinks) {
+    const target = link.target ?? '';
+    if (target === '' || target.includes('\0')) {
+      throw invalidArgument(`the symlink ${quote(link.name ?? '')} has the illegal target ${quote(target)}`);
+    }
+    entries.push({ kind: 'symlink', target, ...named(link) });
+  }
+  return { entries, properties: message.nodeProperties ?? undefined };
+}

@@ -1,0 +1,60 @@
+import type { Digest } from '../reapi/digest.js';
+
+/** A verified blob, open for reading. It stays readable until it is closed, even if it is evicted. */
+export interface OpenBlob {
+  readonly digest: Digest;
+  /** Fills `target` from `position`, up to the blob's end, and returns the count. Damage is DATA_LOSS. */
+  readSync(target: Uint8Array, position: number): number;
+  /** The same, off the event loop. */
+  read(target: Uint8Array, position: number): Promise<number>;
+  close(): void;
+}
+
+/** A blob on its way in. One call at a time, and always end with `commit` or `discard`. */
+export interface BlobWriter {
+  readonly writtenBytes: number;
+  /** INVALID_ARGUMENT when it goes past the digest's size. The writer may keep `chunk`: do not reuse it. */
+  append(chunk: Uint8Array): Promise<void>;
+  /** Reads what was appended so far. It is not verified. Any number may run beside `append`. */
+  readBack(target: Uint8Array, position: number): Promise<number>;
+  /** Makes the blob visible if its size and hash are right. Else it is INVALID_ARGUMENT and keeps nothing. */
+  commit(): Promise<void>;
+  /** Harmless after `commit`, or a second time. */
+  discard(): void;
+}
+
+/** Keeps blobs whose only copy is here from eviction. Call these inside `Database.transaction`. */
+export interface Pins {
+  /** `owner` is any short key, unique to the row that needs the blob. Adding twice is adding once. */
+  add(digest: Digest, owner: Buffer): void;
+  remove(digest: Digest, owner: Buffer): void;
+}
+
+export interface StoreUsage {
+  readonly maxSizeBytes: number;
+  /** Disk use, LMDB's file included. */
+  readonly usedBytes: number;
+  readonly pinnedBytes: number;
+  readonly blobs: number;
+}
+
+/** The blobs on this disk. The empty blob is always among them. With no room, writes are RESOURCE_EXHAUSTED. */
+export interface BlobStore {
+  readonly pins: Pins;
+  /** Counts as a use. */
+  has(digest: Digest): boolean;
+  /** Counts as a use. A row whose file is gone or has the wrong size is dropped, and gives nothing. */
+  open(digest: Digest): OpenBlob | undefined;
+  /** Verifies and stores a blob that is in memory. */
+  put(digest: Digest, bytes: Uint8Array): Promise<void>;
+  /** Resolves once there is room for the blob. */
+  createWriter(digest: Digest, signal?: AbortSignal): Promise<BlobWriter>;
+  /**
+   * Takes in a file on the store's file system by a hard link (or a copy, if it is small). The caller has hashed
+   * it and never writes to it again.
+   */
+  adopt(digest: Digest, path: string): Promise<void>;
+  /** Keeps a blob, stored now or later, from eviction until the returned function is called. In memory only. */
+  hold(digest: Digest): () => void;
+  usage(): StoreUsage;
+}
