@@ -1,3 +1,5 @@
+import type { LogLevel } from '../base/log.js';
+
 /** Where a cluster listens. */
 export type Endpoint =
   | { readonly kind: 'tcp'; readonly host: string; readonly port: number; readonly tls: boolean }
@@ -29,4 +31,5 @@ export interface Config {
   readonly cache: CacheConfig;
   readonly mount: MountConfig | false;
   readonly socketPath: string;
+  readonly log: { readonly level: LogLevel };
 }

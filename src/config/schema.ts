@@ -1,0 +1,146 @@
+import { join, sep } from 'node:path';
+import { z } from 'zod';
+import { StatusError, invalidArgument, quote } from '../base/status-error.js';
+import type { ClusterConfig, Config } from './config.js';
+import { parseEndpoint } from './endpoint.js';
+import { type Locations, parsePath } from './locations.js';
+import { parseDuration, parseSize } from './units.js';
+
+const MIN_CACHE_BYTES = 1024 * 1024;
+const LOG_LEVELS = ['trace', 'debug', 'info', 'warn', 'error', 'fatal', 'silent'] as const;
+
+/** The Remote Execution API keeps these out of instance names, so that resource names can be parsed. */
+const RESERVED_SEGMENTS = [
+  'blobs',
+  'uploads',
+  'actions',
+  'actionResults',
+  'operations',
+  'capabilities',
+  'compressed-blobs',
+];
+
+/** Makes a transform of a parser that throws, so that its message is reported with its key. */
+function parsedBy<T>(parse: (text: string) => T) {
+  return (value: string | number, context: z.RefinementCtx): T => {
+    try {
+      return parse(String(value));
+    } catch (error) {
+      if (!(error instanceof StatusError)) throw error;
+      context.addIssue({ code: 'custom', message: error.message });
+      return z.NEVER;
+    }
+  };
+}
+
+/** An object that refuses unknown keys, and says which ones it knows. */
+function section<Shape extends z.ZodRawShape>(
+  shape: Shape,
+  expected = 'an object',
+): z.ZodObject<Shape, z.core.$strict> {
+  const known = Object.keys(shape).join(', ');
+  return z.strictObject(shape, {
+    error: ({ code }) =>
+      code === 'unrecognized_keys' ? `unknown key; the keys here are ${known}` : `must be ${expected}`,
+  });
+}
+
+function amount(parse: (text: string) => number, expected: string): z.ZodType<number, string | number> {
+  return z.union([z.string(), z.number()], `must be ${expected}`).transform(parsedBy(parse));
+}
+
+function parseCacheSize(text: string): number {
+  const sizeBytes = parseSize(text);
+  if (sizeBytes < MIN_CACHE_BYTES) throw invalidArgument(`${quote(text)} is under the least size, "1MiB"`);
+  return sizeBytes;
+}
+
+function parsePrefix(prefix: string): string {
+  if (prefix === '') return prefix;
+  const segments = prefix.split('/');
+  if (segments[0] === 'local')
+    throw invalidArgument('"local" names the cache on this machine, not a cluster');
+  for (const segment of segments) {
+    if (segment === '') throw invalidArgument('a prefix must not start or end with "/", or hold "//"');
+    if (
+      segment === '.' ||
+      segment === '..' ||
+      RESERVED_SEGMENTS.includes(segment) ||
+      /\p{Cc}/u.test(segment)
+    ) {
+      throw invalidArgument(`${quote(segment)} cannot be part of an instance name`);
+    }
+  }
+  return prefix;
+}
+
+function isWithin(path: string, folder: string): boolean {
+  return join(path, sep).startsWith(join(folder, sep));
+}
+
+function clustersSchema(home: string, socketPath: string): z.ZodType<ClusterConfig[]> {
+  const parseUrl = (url: string): Omit<ClusterConfig, 'prefix'> => {
+    const endpoint = parseEndpoint(url, home);
+    if (endpoint.kind === 'unix' && endpoint.path === socketPath) {
+      throw invalidArgument(`${quote(url)} is clientd's own socket`);
+    }
+    return { url, endpoint };
+  };
+  const url = z.string('must be a URL, such as "grpcs://remote.example.com"').transform(parsedBy(parseUrl));
+  const cluster = z.preprocess(
+    (value) => (typeof value === 'string' ? { url: value } : value),
+    section({ url }, 'a URL, or an object with "url"'),
+  );
+  return z
+    .record(z.string().transform(parsedBy(parsePrefix)), cluster, {
+      error: (issue) =>
+        issue.code === 'invalid_key' ? issue.issues[0]?.message : 'must be an object of prefixes and URLs',
+    })
+    .transform((clusters) => Object.entries(clusters).map(([prefix, keys]) => ({ prefix, ...keys.url })));
+}
+
+function mountSchema({ home, cacheDirectory }: Locations): z.ZodType<Config['mount']> {
+  const parseMountPath = (text: string): string => {
+    const path = parsePath(text, home);
+    // The daemon would wait on itself for its own files.
+    if (isWithin(cacheDirectory, path)) {
+      throw invalidArgument(`a mount at ${quote(path)} would hide the cache folder ${quote(cacheDirectory)}`);
+    }
+    return path;
+  };
+  const keys = {
+    path: z.string('must be a path').transform(parsedBy(parseMountPath)).prefault('~/clientd'),
+    driver: z.literal('kernel', 'must be "kernel"').prefault('kernel'),
+    retryFor: amount(parseDuration, 'a duration, such as "5m"').prefault('5m'),
+  };
+  // Not a union with `false`, which would report a fault in one key as a fault of the whole section.
+  return z
+    .preprocess(
+      (value) => (value === false ? undefined : value),
+      section(keys, 'an object, or false for no mount').optional(),
+    )
+    .transform((mount) =>
+      mount ? { path: mount.path, driver: mount.driver, retryForMs: mount.retryFor } : false,
+    );
+}
+
+/** The keys that users write, with their defaults, and how they become a `Config`. */
+export function configSchema(locations: Locations): z.ZodType<Config> {
+  const directory = locations.cacheDirectory;
+  const socketPath = join(directory, 'grpc');
+  return section({
+    clusters: clustersSchema(locations.home, socketPath).prefault({}),
+    cache: section({
+      maxSize: amount(parseCacheSize, 'a size, such as "20GiB"').prefault('20GiB'),
+      existenceFor: amount(parseDuration, 'a duration, such as "5m"').prefault('5m'),
+    }).prefault({}),
+    mount: mountSchema(locations).prefault({}),
+    log: section({
+      level: z.enum(LOG_LEVELS, `must be one of ${LOG_LEVELS.join(', ')}`).prefault('info'),
+    }).prefault({}),
+  }).transform(({ cache, ...rest }) => ({
+    ...rest,
+    cache: { directory, maxSizeBytes: cache.maxSize, existenceForMs: cache.existenceFor },
+    socketPath,
+  }));
+}
