@@ -1,0 +1,55 @@
+import { readSync } from 'node:fs';
+import { parentPort } from 'node:worker_threads';
+import { DigestFunction, type Hasher } from './digest-function.js';
+
+export type HashStep =
+  | { readonly kind: 'bytes'; readonly bytes: Uint8Array<ArrayBuffer> }
+  | { readonly kind: 'file'; readonly fd: number; readonly position: number; readonly lengthBytes: number }
+  | { readonly kind: 'digest' | 'discard' };
+
+export interface HashRequest {
+  readonly job: number;
+  readonly fnId: number;
+  readonly sizeBytes: number;
+  readonly step: HashStep;
+}
+
+/** One for each request, in order. */
+export interface HashReply {
+  readonly hash?: string;
+  readonly readBytes?: number;
+  readonly failure?: string;
+}
+
+const hashers = new Map<number, Hasher>();
+let readBuffer = Buffer.alloc(0);
+
+function answer({ job, fnId, sizeBytes, step }: HashRequest): HashReply {
+  const hasher = hashers.get(job) ?? DigestFunction.byId(fnId).createHasher(sizeBytes);
+  hashers.set(job, hasher);
+  switch (step.kind) {
+    case 'bytes':
+      hasher.update(step.bytes);
+      return {};
+    case 'file': {
+      if (readBuffer.length < step.lengthBytes) readBuffer = Buffer.allocUnsafe(step.lengthBytes);
+      const readBytes = readSync(step.fd, readBuffer, 0, step.lengthBytes, step.position);
+      hasher.update(readBuffer.subarray(0, readBytes));
+      return { readBytes };
+    }
+    case 'digest':
+      hashers.delete(job);
+      return { hash: hasher.digest('hex') };
+    case 'discard':
+      hashers.delete(job);
+      return {};
+  }
+}
+
+parentPort?.on('message', (request: HashRequest) => {
+  try {
+    parentPort?.postMessage(answer(request));
+  } catch (error) {
+    parentPort?.postMessage({ failure: String(error) } satisfies HashReply);
+  }
+});

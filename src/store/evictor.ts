@@ -1,0 +1,99 @@
+import type { Digest } from '../reapi/digest.js';
+import { type BlobRow, fileCostBytes, inlineCostBytes } from './blob-row.js';
+import type { StoreParts } from './store-parts.js';
+
+const TOUCH_DELAY_MS = 1000;
+const TOUCHES_PER_COMMIT = 1024;
+const MAX_PENDING_TOUCHES = 32 * 1024;
+/** A use of a blob among this newest share of the queue is not worth a write. */
+const FRESH_SHARE = 1 / 8;
+/** Keeps one step of eviction to a few milliseconds of the event loop. */
+const BLOBS_PER_STEP = 256;
+
+/** Knows which blobs are in use, and removes those used longest ago. */
+export class Evictor {
+  private readonly holds = new Map<string, number>();
+  private readonly touches = new Map<string, Digest>();
+  private isTimerSet = false;
+  private savingTouches: Promise<void> | undefined;
+
+  constructor(private readonly parts: StoreParts) {}
+
+  hold(digest: Digest): () => void {
+    const { key } = digest;
+    this.holds.set(key, (this.holds.get(key) ?? 0) + 1);
+    let isReleased = false;
+    return () => {
+      if (isReleased) return;
+      isReleased = true;
+      const count = (this.holds.get(key) ?? 1) - 1;
+      if (count > 0) this.holds.set(key, count);
+      else this.holds.delete(key);
+    };
+  }
+
+  noteUse(digest: Digest, row: BlobRow): void {
+    const { nextSequence, blobs } = this.parts.ledger.totals;
+    if (nextSequence - row.sequence <= blobs * FRESH_SHARE) return;
+    if (this.touches.size < MAX_PENDING_TOUCHES) this.touches.set(digest.key, digest);
+    if (this.touches.size >= TOUCHES_PER_COMMIT) void this.saveTouches();
+    if (this.isTimerSet) return;
+    this.isTimerSet = true;
+    const save = (): Promise<void> => {
+      this.isTimerSet = false;
+      return this.saveTouches();
+    };
+    this.parts.clock.sleep(TOUCH_DELAY_MS, this.parts.closing).then(save, () => {});
+  }
+
+  /** Never rejects: a lost touch only makes a blob look older. */
+  saveTouches(): Promise<void> {
+    return (this.savingTouches ??= this.commitTouches()
+      .catch((err: unknown) => this.parts.log.warn({ err }, 'could not record which blobs were used'))
+      .finally(() => (this.savingTouches = undefined)));
+  }
+
+  /**
+   * Evicts a few blobs last used before `sequence`, and stops once they add up to `wantedBytes`. A blob in use
+   * moves to the young end instead. Resolves to whether any blob was evicted or moved.
+   */
+  async step(wantedBytes: number, sequence: number): Promise<boolean> {
+    const { database, index, trash } = this.parts;
+    const foundAny = await database.transaction(() => {
+      const entries = index.oldestEntries(sequence, BLOBS_PER_STEP);
+      let freedBytes = 0;
+      for (const { digest, row } of entries) {
+        if (freedBytes >= wantedBytes) break;
+        if (this.touches.delete(digest.key) || this.holds.has(digest.key)) {
+          index.touch(digest);
+          continue;
+        }
+        index.remove(digest, row.id);
+        freedBytes += (row.place === 'inline' ? inlineCostBytes : fileCostBytes)(digest.sizeBytes);
+      }
+      return entries.length > 0;
+    });
+    await trash.emptied();
+    return foundAny;
+  }
+
+  /** Whether the oldest blob is free to go. After a whole pass over the queue, another may then be worthwhile. */
+  hasUnheldBlobs(): boolean {
+    const { index, ledger } = this.parts;
+    const entries = index.oldestEntries(ledger.totals.nextSequence, BLOBS_PER_STEP);
+    return entries.some(({ digest }) => !this.holds.has(digest.key));
+  }
+
+  private async commitTouches(): Promise<void> {
+    while (this.touches.size > 0) {
+      await this.parts.database.transaction(() => {
+        let remaining = TOUCHES_PER_COMMIT;
+        for (const [key, digest] of this.touches) {
+          if (remaining-- === 0) break;
+          this.touches.delete(key);
+          this.parts.index.touch(digest);
+        }
+      });
+    }
+  }
+}

@@ -1,0 +1,78 @@
+import { closeSync, read, readSync, write } from 'node:fs';
+import { promisify } from 'node:util';
+import { StatusError, dataLoss, failedPrecondition } from '../base/status-error.js';
+
+const readAt = promisify(read);
+const writeAt = promisify(write);
+
+/** A descriptor that closes only after its last operation, so that none can reach a file that reuses it. */
+export class SharedFile {
+  private operations = 0;
+  private isClosed = false;
+
+  constructor(private readonly fd: number) {}
+
+  /** Reads exactly `lengthBytes`. */
+  readSync(target: Uint8Array, lengthBytes: number, position: number): void {
+    this.begin();
+    try {
+      for (let done = 0; done < lengthBytes;) {
+        done += checkProgress(readSync(this.fd, target, done, lengthBytes - done, position + done));
+      }
+    } catch (cause) {
+      throw readFailure(cause);
+    } finally {
+      this.end();
+    }
+  }
+
+  async read(target: Uint8Array, lengthBytes: number, position: number): Promise<void> {
+    this.begin();
+    try {
+      for (let done = 0; done < lengthBytes;) {
+        const { bytesRead } = await readAt(this.fd, target, done, lengthBytes - done, position + done);
+        done += checkProgress(bytesRead);
+      }
+    } catch (cause) {
+      throw readFailure(cause);
+    } finally {
+      this.end();
+    }
+  }
+
+  async write(bytes: Uint8Array, position: number): Promise<void> {
+    this.begin();
+    try {
+      for (let done = 0; done < bytes.length;) {
+        done += (await writeAt(this.fd, bytes, done, bytes.length - done, position + done)).bytesWritten;
+      }
+    } finally {
+      this.end();
+    }
+  }
+
+  close(): void {
+    if (this.isClosed) return;
+    this.isClosed = true;
+    if (this.operations === 0) closeSync(this.fd);
+  }
+
+  private begin(): void {
+    if (this.isClosed) throw failedPrecondition('the blob is closed');
+    this.operations++;
+  }
+
+  private end(): void {
+    if (--this.operations === 0 && this.isClosed) closeSync(this.fd);
+  }
+}
+
+function checkProgress(readBytes: number): number {
+  if (readBytes === 0) throw dataLoss("a blob's file ends early");
+  return readBytes;
+}
+
+function readFailure(cause: unknown): StatusError {
+  const error = StatusError.from(cause);
+  return error.errno === 'EIO' ? dataLoss(error.message, { cause, errno: 'EIO' }) : error;
+}

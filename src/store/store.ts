@@ -1,0 +1,221 @@
+import { join } from 'node:path';
+import type { Clock } from '../base/clock.js';
+import type { Log } from '../base/log.js';
+import { Code, StatusError, unavailable } from '../base/status-error.js';
+import type { Digest } from '../reapi/digest.js';
+import { BlobFiles, syncPath } from './blob-files.js';
+import { BlobIndex } from './blob-index.js';
+import type { BlobRow } from './blob-row.js';
+import type { BlobStore, BlobWriter, OpenBlob, Pins, StoreUsage } from './blob-store.js';
+import { Budget, isOversized } from './budget.js';
+import type { Database } from './database.js';
+import { Evictor } from './evictor.js';
+import { FileSyncer } from './file-syncer.js';
+import { prepareFormat } from './format.js';
+import { Intake } from './intake.js';
+import { Ledger } from './ledger.js';
+import { LmdbDatabase } from './lmdb-database.js';
+import { FileBlob, MemoryBlob } from './open-blobs.js';
+import { readBootId, recover } from './recovery.js';
+import { Room } from './room.js';
+import { SharedFile } from './shared-file.js';
+import type { StoreParts } from './store-parts.js';
+import { Trash } from './trash.js';
+
+export interface StoreOptions {
+  /** The cache folder. The store keeps to `store/` in it. */
+  readonly directory: string;
+  readonly maxSizeBytes: number;
+  readonly clock: Clock;
+  readonly log: Log;
+  /** Differs after each reboot. The kernel's by default. */
+  readonly bootId?: string;
+}
+
+/** The blobs on this disk, and the database that other layers share. See docs/store.md. */
+export class Store implements BlobStore {
+  readonly database: Database;
+  readonly pins: Pins;
+  private readonly stop = new AbortController();
+  private readonly parts: StoreParts;
+  private readonly budget: Budget;
+  private readonly evictor: Evictor;
+  private readonly room: Room;
+  private readonly syncer: FileSyncer;
+  private readonly intake: Intake;
+  private closed: Promise<void> | undefined;
+
+  private constructor(database: LmdbDatabase, files: BlobFiles, { maxSizeBytes, clock, log }: StoreOptions) {
+    const ledger = new Ledger(database);
+    const trash = new Trash(database, files, log);
+    const index = new BlobIndex(database, ledger, trash);
+    const parts = { database, ledger, index, files, trash, clock, log, closing: this.stop.signal };
+    this.parts = parts;
+    this.pins = index.pins;
+    this.budget = new Budget(parts, maxSizeBytes);
+    this.evictor = new Evictor(parts);
+    this.room = new Room(parts, this.budget, this.evictor);
+    this.syncer = new FileSyncer(parts);
+    const open = (digest: Digest): OpenBlob | undefined => this.open(digest);
+    this.intake = new Intake(parts, this.budget, this.room, this.evictor, this.syncer, open);
+    this.database = {
+      table: (name) => database.table(name),
+      transaction: (change) => database.transaction(change),
+      flush: () => this.flush(),
+    };
+  }
+
+  static async open(options: StoreOptions): Promise<Store> {
+    const folder = join(options.directory, 'store');
+    let database: LmdbDatabase | undefined;
+    try {
+      await prepareFormat(folder);
+      const files = new BlobFiles(folder);
+      await files.prepare();
+      database = await openDatabase(join(folder, 'index.mdb'), options);
+      await Promise.all([syncPath(folder), syncPath(options.directory)]);
+      const store = new Store(database, files, options);
+      await recover(store.parts, options.bootId ?? (await readBootId()));
+      if (store.parts.ledger.totals.unsyncedFiles > 0) store.syncer.schedule();
+      return store;
+    } catch (cause) {
+      await database?.close();
+      throw StatusError.from(cause).during(`opening the store in ${folder}`);
+    }
+  }
+
+  /** Nothing is evicted before this call, so that the layers above can take their holds first. */
+  startEviction(): void {
+    this.room.start();
+    if (!this.budget.isOversized) return;
+    const { database, log } = this.parts;
+    log.warn(
+      { databaseBytes: database.fileBytes },
+      'the database is large for cache.maxSize; a restart shrinks it',
+    );
+    // Each commit measures it, now with the tables of the other layers open.
+    database
+      .transaction(() => {})
+      .catch((err: unknown) => log.warn({ err }, 'could not measure the database'));
+  }
+
+  has(digest: Digest): boolean {
+    if (digest.isEmpty) return true;
+    const row = this.find(digest);
+    if (!row) return false;
+    // A false "present" would keep clients from sending the very bytes that heal it.
+    if (row.place !== 'inline' && this.parts.files.locate(row, digest.sizeBytes) === undefined) {
+      this.drop(digest, row);
+      return false;
+    }
+    this.evictor.noteUse(digest, row);
+    return true;
+  }
+
+  open(digest: Digest): OpenBlob | undefined {
+    if (digest.isEmpty) return new MemoryBlob(digest, new Uint8Array());
+    const row = this.find(digest);
+    if (!row) return undefined;
+    const blob = row.place === 'inline' ? this.openInline(digest, row) : this.openFile(digest, row);
+    if (blob) this.evictor.noteUse(digest, row);
+    else this.drop(digest, row);
+    return blob;
+  }
+
+  put(digest: Digest, bytes: Uint8Array): Promise<void> {
+    return this.storing(digest, () => this.intake.put(digest, bytes));
+  }
+
+  createWriter(digest: Digest, signal?: AbortSignal): Promise<BlobWriter> {
+    return this.storing(digest, () => this.intake.createWriter(digest, signal));
+  }
+
+  adopt(digest: Digest, path: string): Promise<void> {
+    return this.storing(digest, () => this.intake.adopt(digest, path));
+  }
+
+  hold(digest: Digest): () => void {
+    return this.evictor.hold(digest);
+  }
+
+  usage(): StoreUsage {
+    return this.budget.usage();
+  }
+
+  /** Fails the writers that wait for room. Files not yet synced stay marked, and the next start syncs them. */
+  close(): Promise<void> {
+    return (this.closed ??= this.shutDown());
+  }
+
+  private async shutDown(): Promise<void> {
+    this.stop.abort(unavailable('the store is closed'));
+    await this.room.close();
+    await Promise.all([this.evictor.saveTouches(), this.syncer.idle(), this.intake.idle()]);
+    await this.parts.database.transaction(() => {}).catch(() => {});
+    await this.parts.trash.emptied();
+    await this.parts.database.close();
+  }
+
+  /** A row that survives a power cut is of no use without its file. */
+  private async flush(): Promise<void> {
+    try {
+      this.stop.signal.throwIfAborted();
+      await this.syncer.syncAll(this.stop.signal);
+      await this.parts.database.flush();
+    } catch (cause) {
+      throw StatusError.from(cause).during('syncing the store');
+    }
+  }
+
+  private async storing<T>(digest: Digest, work: () => Promise<T>): Promise<T> {
+    try {
+      this.stop.signal.throwIfAborted();
+      return await work();
+    } catch (cause) {
+      const error = StatusError.from(cause);
+      throw error.code === Code.INVALID_ARGUMENT ? error : error.during(`storing blob ${digest.toString()}`);
+    }
+  }
+
+  private find(digest: Digest): BlobRow | undefined {
+    this.stop.signal.throwIfAborted();
+    return this.parts.index.find(digest);
+  }
+
+  private openInline(digest: Digest, row: BlobRow): OpenBlob | undefined {
+    const bytes = this.parts.index.inlineBytes(row);
+    return bytes?.length === digest.sizeBytes ? new MemoryBlob(digest, bytes) : undefined;
+  }
+
+  private openFile(digest: Digest, row: BlobRow): OpenBlob | undefined {
+    try {
+      const fd = this.parts.files.open(row, digest.sizeBytes);
+      if (fd === undefined) return undefined;
+      return new FileBlob(digest, new SharedFile(fd), () => this.drop(digest, row));
+    } catch (cause) {
+      throw StatusError.from(cause).during(`opening blob ${digest.toString()}`);
+    }
+  }
+
+  private drop(digest: Digest, row: BlobRow): void {
+    const { database, index, log } = this.parts;
+    log.warn({ digest: digest.toString() }, 'dropping a blob whose bytes are missing or damaged');
+    database
+      .transaction(() => index.remove(digest, row.id))
+      .catch((err: unknown) => log.warn({ err }, 'could not drop a damaged blob'));
+  }
+}
+
+/** Gives back the free pages of a file that has outgrown the budget. Only now does nobody have a table open. */
+async function openDatabase(path: string, { maxSizeBytes, log }: StoreOptions): Promise<LmdbDatabase> {
+  const database = new LmdbDatabase(path);
+  if (!isOversized(database.fileBytes, maxSizeBytes)) return database;
+  const { liveDatabaseBytes } = new Ledger(database).totals;
+  if (liveDatabaseBytes > 0 && liveDatabaseBytes < database.fileBytes * 0.75) {
+    await database
+      .compactAndClose()
+      .catch((err: unknown) => log.warn({ err }, 'could not shrink the database'));
+  }
+  await database.close();
+  return new LmdbDatabase(path);
+}
