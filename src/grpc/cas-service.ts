@@ -1,0 +1,121 @@
+import { Code, StatusError, invalidArgument } from '../base/status-error.js';
+import type { Routes } from '../cache/route.js';
+import type { Blob, BlobAccess } from '../reapi/blob-access.js';
+import type { Call } from '../reapi/call.js';
+import { DigestFunction } from '../reapi/digest-function.js';
+import { Digest } from '../reapi/digest.js';
+import { re, toStatusMessage } from '../reapi/messages.js';
+import { ContentAddressableStorage } from '../reapi/methods.js';
+import type { Dispatcher } from './dispatcher.js';
+import { MAX_BATCH_BYTES } from './limits.js';
+
+const OK = { code: Code.OK };
+
+export function serveCas(dispatcher: Dispatcher, routes: Routes): void {
+  dispatcher.unary(ContentAddressableStorage.findMissingBlobs, (request, call) =>
+    findMissing(routes.resolve(request.instanceName, call.authority).blobs, request, call),
+  );
+  dispatcher.unary(ContentAddressableStorage.batchReadBlobs, (request, call) =>
+    batchRead(routes.resolve(request.instanceName, call.authority).blobs, request, call),
+  );
+  dispatcher.unary(ContentAddressableStorage.batchUpdateBlobs, (request, call) =>
+    batchUpdate(routes.resolve(request.instanceName, call.authority).blobs, request, call),
+  );
+}
+
+async function findMissing(
+  blobs: BlobAccess,
+  request: re.FindMissingBlobsRequest,
+  call: Call,
+): Promise<re.IFindMissingBlobsResponse> {
+  const fn = functionOf(request.digestFunction, request.blobDigests);
+  const digests = request.blobDigests.map((message) => Digest.fromMessage(fn, message));
+  const missing = await blobs.findMissing(digests, call);
+  return { missingBlobDigests: missing.map((digest) => digest.toMessage()) };
+}
+
+async function batchRead(
+  blobs: BlobAccess,
+  request: re.BatchReadBlobsRequest,
+  call: Call,
+): Promise<re.IBatchReadBlobsResponse> {
+  const fn = functionOf(request.digestFunction, request.digests);
+  const answers = await answerEach(
+    request.digests,
+    (message) => Digest.fromMessage(fn, message),
+    (digests) => {
+      const totalBytes = digests.reduce((sum, digest) => sum + digest.sizeBytes, 0);
+      if (totalBytes <= MAX_BATCH_BYTES) return blobs.readBatch(digests, call);
+      throw invalidArgument(
+        `a batch of ${totalBytes} bytes is over the limit of ${MAX_BATCH_BYTES}; split it, or use ByteStream`,
+      );
+    },
+  );
+  const responses = answers.map((answer, index) => {
+    const digest = request.digests[index];
+    if (answer instanceof StatusError) return { digest, status: toStatusMessage(answer) };
+    return { digest, data: answer, status: OK };
+  });
+  return { responses };
+}
+
+/** The limit on a message already bounds the total. */
+async function batchUpdate(
+  blobs: BlobAccess,
+  request: re.BatchUpdateBlobsRequest,
+  call: Call,
+): Promise<re.IBatchUpdateBlobsResponse> {
+  const digests = request.requests.map(({ digest }) => digest);
+  const fn = functionOf(request.digestFunction, digests);
+  const failures = await answerEach(
+    request.requests,
+    (entry) => parseBlob(fn, entry),
+    (valid) => blobs.writeBatch(valid, call),
+  );
+  const responses = failures.map((failure, index) => ({
+    digest: digests[index],
+    status: failure ? toStatusMessage(failure) : OK,
+  }));
+  return { responses };
+}
+
+function parseBlob(fn: DigestFunction, entry: re.BatchUpdateBlobsRequest.IRequest): Blob {
+  const digest = Digest.fromMessage(fn, entry.digest);
+  if (entry.compressor) {
+    const name = re.Compressor.Value[entry.compressor] ?? entry.compressor;
+    throw invalidArgument(`the compressor ${name} is not supported`);
+  }
+  const bytes = entry.data?.length ? entry.data : new Uint8Array();
+  if (bytes.length !== digest.sizeBytes) {
+    throw invalidArgument(
+      `blob ${digest.toString()} came with ${bytes.length} bytes, not ${digest.sizeBytes}`,
+    );
+  }
+  return { digest, bytes };
+}
+
+/** A malformed hash does not decide the function of the others. */
+function functionOf(id: number, digests: readonly (re.IDigest | null | undefined)[]): DigestFunction {
+  const telling = digests.find((digest) => DigestFunction.impliedBy(digest?.hash ?? ''));
+  return DigestFunction.ofRequest(id, telling?.hash);
+}
+
+/** One answer for each entry, in order. An entry that does not parse fails alone. */
+async function answerEach<Entry, Item, Answer>(
+  entries: readonly Entry[],
+  parse: (entry: Entry) => Item,
+  answerAll: (items: Item[]) => Promise<Answer[]>,
+): Promise<(Answer | StatusError)[]> {
+  const items: Item[] = [];
+  const refusals = entries.map((entry) => {
+    try {
+      items.push(parse(entry));
+      return undefined;
+    } catch (cause) {
+      return StatusError.from(cause);
+    }
+  });
+  const answers = await answerAll(items);
+  let next = 0;
+  return refusals.map((refusal) => refusal ?? (answers[next++] as Answer));
+}

@@ -1,0 +1,96 @@
+import { type Server as Listener, type Socket, createServer } from 'node:net';
+import { basename } from 'node:path';
+import { type ConnectionInjector, Server, ServerCredentials } from '@grpc/grpc-js';
+import { untilAborted } from '../base/clock.js';
+import type { Log } from '../base/log.js';
+import type { Routes } from '../cache/route.js';
+import { serveActionCache } from './action-cache-service.js';
+import { AuthorityShim } from './authority-shim.js';
+import { hostOf } from './authority.js';
+import { type Outputs, serveBazelOutputService } from './bazel-output-service.js';
+import { serveByteStream } from './byte-stream-service.js';
+import { serveCapabilities } from './capabilities-service.js';
+import { serveCas } from './cas-service.js';
+import { Dispatcher } from './dispatcher.js';
+import { serveExecution } from './execution-service.js';
+import { widenFlowControl } from './flow-control.js';
+import { MAX_CALLS_PER_CONNECTION, MAX_MESSAGE_BYTES } from './limits.js';
+import { listenOnPrivateSocket } from './private-socket.js';
+
+/** How long `close` waits for cancelled calls to let go of what they use. */
+const CLOSE_GRACE_MS = 2000;
+
+export interface GrpcServerOptions {
+  readonly routes: Routes;
+  readonly outputs: Outputs;
+  readonly log: Log;
+}
+
+/** Every gRPC service of the daemon. It accepts connections itself, and hands them to grpc-js. */
+export class GrpcServer {
+  private readonly server = new Server({
+    'grpc.max_receive_message_length': MAX_MESSAGE_BYTES,
+    'grpc.max_concurrent_streams': MAX_CALLS_PER_CONNECTION,
+    'grpc.enable_channelz': 0,
+  });
+  private readonly injector: ConnectionInjector;
+  private readonly dispatcher: Dispatcher;
+  private readonly log: Log;
+  private readonly listeners: Listener[] = [];
+  private readonly connections = new Set<Socket>();
+  private readonly socketNames = new Set<string>();
+  private closing: Promise<void> | undefined;
+
+  constructor({ routes, outputs, log }: GrpcServerOptions) {
+    this.log = log;
+    this.injector = this.server.createConnectionInjector(ServerCredentials.createInsecure());
+    widenFlowControl(this.server);
+
+    this.dispatcher = new Dispatcher(this.server, (authority) => hostOf(authority, this.socketNames), log);
+    serveCapabilities(this.dispatcher, routes);
+    serveCas(this.dispatcher, routes);
+    serveByteStream(this.dispatcher, routes);
+    serveActionCache(this.dispatcher, routes);
+    serveExecution(this.dispatcher, routes);
+    serveBazelOutputService(this.dispatcher, outputs);
+  }
+
+  /** Replaces a socket that is already at `path`, so the caller must hold the daemon's lock. */
+  async listenOnSocket(path: string): Promise<void> {
+    const listener = createServer((socket) => this.accept(socket));
+    this.listeners.push(listener);
+    this.socketNames.add(basename(path));
+    await listenOnPrivateSocket(listener, path);
+    listener.on('error', (error) => this.log.error(`accepting a connection on ${path}: ${error.message}`));
+  }
+
+  /** Removes the socket and cancels the running calls. Their clients see UNAVAILABLE, which they retry. */
+  close(): Promise<void> {
+    return (this.closing ??= this.stop());
+  }
+
+  /** Serves a connection, of any transport, whose peer is trusted as the owner. */
+  private accept(socket: Socket): void {
+    this.connections.add(socket);
+    socket.once('close', () => this.connections.delete(socket));
+    this.injector.injectConnection(new AuthorityShim(socket));
+  }
+
+  private async stop(): Promise<void> {
+    // Closing a listener unlinks its socket.
+    const closed = this.listeners.map((listener) => new Promise((resolve) => listener.close(resolve)));
+    for (const socket of this.connections) socket.destroy();
+    await Promise.all(closed);
+    this.server.forceShutdown();
+
+    const grace = new AbortController();
+    const timer = setTimeout(() => grace.abort(), CLOSE_GRACE_MS);
+    try {
+      await untilAborted(this.dispatcher.idle(), grace.signal);
+    } catch {
+      this.log.warn(`some gRPC calls still ran ${CLOSE_GRACE_MS} ms after they were cancelled`);
+    } finally {
+      clearTimeout(timer);
+    }
+  }
+}

@@ -1,0 +1,15 @@
+const MIB = 1024 * 1024;
+
+export const MAX_MESSAGE_BYTES = 16 * MIB;
+
+/** The blob bytes of one batch. Routes advertise less, since clients forget to leave room for framing. */
+export const MAX_BATCH_BYTES = MAX_MESSAGE_BYTES;
+
+/** The data of one ReadResponse: well under the 4 MiB that clients accept. */
+export const MAX_READ_CHUNK_BYTES = MIB;
+
+/** A client queues the calls beyond this. With the stream window, it bounds what a connection can buffer. */
+export const MAX_CALLS_PER_CONNECTION = 2048;
+
+export const STREAM_WINDOW_BYTES = MIB;
+export const CONNECTION_WINDOW_BYTES = 4 * MIB;
