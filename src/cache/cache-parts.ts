@@ -1,0 +1,16 @@
+import type { Clock } from '../base/clock.js';
+import type { BlobStore } from '../store/blob-store.js';
+import type { BoundedTable } from './bounded-table.js';
+import type { Downloads } from './downloads.js';
+import type { ExistenceCache } from './existence-cache.js';
+
+/** What all routes share. Whatever must last is here, so that a route object can be dropped and made again. */
+export interface CacheParts {
+  readonly store: BlobStore;
+  readonly clock: Clock;
+  readonly downloads: Downloads;
+  readonly existence: ExistenceCache;
+  readonly tables: Readonly<
+    Record<'existence' | 'provenance' | 'localResults' | 'upstreamResults', BoundedTable>
+  >;
+}

@@ -1,0 +1,103 @@
+import { LRUCache } from 'lru-cache';
+import type { Clock } from '../base/clock.js';
+import type { Log } from '../base/log.js';
+import { failedPrecondition, notFound, quote } from '../base/status-error.js';
+import type { ClusterConfig } from '../config/config.js';
+import type { Call } from '../reapi/call.js';
+import type { longrunning } from '../reapi/messages.js';
+import type { BlobStore } from '../store/blob-store.js';
+import type { Database } from '../store/database.js';
+import { openCluster } from '../upstream/open-cluster.js';
+import type { Cluster, UpstreamTimeouts } from '../upstream/upstream.js';
+import { BoundedTable } from './bounded-table.js';
+import type { CacheParts } from './cache-parts.js';
+import { ClusterRoute } from './cluster-route.js';
+import { Downloads } from './downloads.js';
+import { ExistenceCache } from './existence-cache.js';
+import { LocalRoute } from './local-route.js';
+import { type RouteAddress, parseOperationName, parseRouteKey, routeKey } from './route-address.js';
+import type { Route, Routes } from './route.js';
+import { RoutingTable, checkInstanceName } from './routing-table.js';
+
+const MAX_ROUTE_OBJECTS = 256;
+const MIN_TABLE_BYTES = 64 * 1024;
+
+export interface CacheOptions {
+  readonly clusters: readonly ClusterConfig[];
+  readonly existenceForMs: number;
+  readonly store: BlobStore;
+  readonly database: Database;
+  readonly clock: Clock;
+  readonly log: Log;
+  readonly timeouts?: UpstreamTimeouts;
+}
+
+/** Every route, over one store. */
+export class Cache implements Routes {
+  readonly prefixes: readonly string[];
+  private readonly routing: RoutingTable;
+  private readonly clusters: ReadonlyMap<string, Cluster>;
+  private readonly parts: CacheParts;
+  private readonly routes = new LRUCache<string, Route>({ max: MAX_ROUTE_OBJECTS });
+
+  constructor({ clusters, existenceForMs, store, database, clock, log, timeouts }: CacheOptions) {
+    this.prefixes = clusters.map((config) => config.prefix);
+    this.routing = new RoutingTable(clusters);
+    this.clusters = new Map(clusters.map((config) => [config.prefix, openCluster(config, clock, timeouts)]));
+    const table = (name: string, shareOfStore: number, maxAgeMs?: number): BoundedTable => {
+      const maxBytes = Math.max(MIN_TABLE_BYTES, shareOfStore * store.usage().maxSizeBytes);
+      return new BoundedTable({ database, clock, log, name, maxBytes, maxAgeMs });
+    };
+    const tables = {
+      existence: table('existence', 0.02, existenceForMs),
+      provenance: table('provenance', 0.02),
+      localResults: table('local-results', 0.05),
+      upstreamResults: table('upstream-results', 0.02),
+    };
+    const existence = new ExistenceCache(tables.existence, existenceForMs, clock);
+    this.parts = { store, clock, tables, existence, downloads: new Downloads(store, clock) };
+  }
+
+  resolve(instanceName: string, authority?: string): Route {
+    return this.routeAt(this.routing.lookUp(instanceName, authority));
+  }
+
+  byKey(key: string): Route {
+    return this.routes.get(key) ?? this.routeAt(parseRouteKey(key));
+  }
+
+  async *waitExecution(operationName: string, call: Call): AsyncIterable<longrunning.IOperation> {
+    const { address, upstreamName } = parseOperationName(operationName);
+    checkInstanceName(address.instance);
+    const isConfigured = address.cluster !== undefined && this.clusters.has(address.cluster);
+    const route = isConfigured ? this.routeAt(address) : undefined;
+    if (!(route instanceof ClusterRoute))
+      throw notFound(`operation ${quote(operationName)} is on no configured cluster`);
+    yield* route.waitExecution(upstreamName, call);
+  }
+
+  /** Ends downloads and calls in flight, and saves what was learnt. Close the store after this. */
+  async close(): Promise<void> {
+    const downloadsEnded = this.parts.downloads.close();
+    for (const cluster of this.clusters.values()) cluster.close();
+    await downloadsEnded;
+    await Promise.all(Object.values(this.parts.tables).map((table) => table.close()));
+  }
+
+  private routeAt(address: RouteAddress): Route {
+    const key = routeKey(address);
+    let route = this.routes.get(key);
+    if (!route) {
+      route = this.createRoute(address);
+      this.routes.set(key, route);
+    }
+    return route;
+  }
+
+  private createRoute({ cluster: prefix, instance }: RouteAddress): Route {
+    if (prefix === undefined) return new LocalRoute(instance, this.parts);
+    const cluster = this.clusters.get(prefix);
+    if (!cluster) throw failedPrecondition(`cluster ${quote(prefix)} is no longer configured`);
+    return new ClusterRoute(cluster, instance, this.parts);
+  }
+}

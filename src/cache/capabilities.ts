@@ -1,0 +1,56 @@
+import { DigestFunction } from '../reapi/digest-function.js';
+import { re, type semver } from '../reapi/messages.js';
+
+/** The limit counts blobs but not their framing, and clients take at most 4 MiB in a message. */
+const MAX_BATCH_BYTES = 3 * 1024 * 1024;
+/** Bazel 7 speaks only 2.0, and refuses or warns about a server that starts higher. */
+const LOW_VERSION = { major: 2, minor: 0 };
+const HIGH_VERSION = { major: 2, minor: 3 };
+
+export function localCapabilities(): re.IServerCapabilities {
+  return {
+    cacheCapabilities: {
+      digestFunctions: DigestFunction.all.map((fn) => fn.id),
+      actionCacheUpdateCapabilities: { updateEnabled: true },
+      maxBatchTotalSizeBytes: MAX_BATCH_BYTES,
+      symlinkAbsolutePathStrategy: re.SymlinkAbsolutePathStrategy.Value.ALLOWED,
+    },
+    lowApiVersion: LOW_VERSION,
+    highApiVersion: HIGH_VERSION,
+  };
+}
+
+/** Fields are picked one by one: a feature of the cluster's that we do not carry must not be announced. */
+export function proxiedCapabilities(upstream: re.IServerCapabilities): re.IServerCapabilities {
+  const { cacheCapabilities: cache, executionCapabilities: execution } = upstream;
+  return {
+    cacheCapabilities: cache && {
+      digestFunctions: cache.digestFunctions?.filter(isSupported),
+      actionCacheUpdateCapabilities: cache.actionCacheUpdateCapabilities,
+      cachePriorityCapabilities: cache.cachePriorityCapabilities,
+      maxBatchTotalSizeBytes: MAX_BATCH_BYTES,
+      maxCasBlobSizeBytes: cache.maxCasBlobSizeBytes,
+      symlinkAbsolutePathStrategy: cache.symlinkAbsolutePathStrategy,
+    },
+    executionCapabilities: execution && {
+      execEnabled: execution.execEnabled,
+      digestFunction: [execution.digestFunction ?? 0, ...(execution.digestFunctions ?? [])].find(isSupported),
+      digestFunctions: execution.digestFunctions?.filter(isSupported),
+      executionPriorityCapabilities: execution.executionPriorityCapabilities,
+      supportedNodeProperties: execution.supportedNodeProperties,
+    },
+    lowApiVersion: LOW_VERSION,
+    highApiVersion: sharedHighVersion(upstream.highApiVersion),
+  };
+}
+
+/** Clients choose the fields of a Command by this version, and the cluster must understand them. */
+function sharedHighVersion(upstream: semver.ISemVer | null | undefined): semver.ISemVer {
+  const major = upstream?.major ?? 0;
+  if (major !== HIGH_VERSION.major) return major > HIGH_VERSION.major ? HIGH_VERSION : LOW_VERSION;
+  return { major, minor: Math.min(upstream?.minor ?? 0, HIGH_VERSION.minor) };
+}
+
+function isSupported(id: number): boolean {
+  return DigestFunction.all.some((fn) => fn.id === id);
+}

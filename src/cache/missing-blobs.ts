@@ -1,0 +1,33 @@
+import type { StatusDetail } from '../base/status-error.js';
+import { DigestFunction } from '../reapi/digest-function.js';
+import { Digest } from '../reapi/digest.js';
+import { holds, type longrunning, re, rpc, unpack } from '../reapi/messages.js';
+
+const SUBJECT = /(?:^|\/)blobs\/(?:([a-z0-9]+)\/)?([0-9a-f]+)\/(\d{1,15})$/;
+
+/** The blobs that an error's details report as MISSING. What cannot be read is left to the client. */
+export function missingBlobs(details: readonly StatusDetail[]): Digest[] {
+  const violations = details.flatMap((detail) =>
+    holds(rpc.PreconditionFailure, detail)
+      ? orNone(() => unpack(rpc.PreconditionFailure, detail).violations)
+      : [],
+  );
+  return violations.flatMap(({ type, subject }) => {
+    const [, name, hash = '', size] = SUBJECT.exec(subject ?? '') ?? [];
+    const fn = name === undefined ? DigestFunction.impliedBy(hash) : DigestFunction.byName(name);
+    return type === 'MISSING' && fn?.isHash(hash) ? [Digest.parse(fn, hash, Number(size))] : [];
+  });
+}
+
+export function failureDetails({ response, error }: longrunning.IOperation): StatusDetail[] {
+  if (!holds(re.ExecuteResponse, response)) return error?.details ?? [];
+  return orNone(() => unpack(re.ExecuteResponse, response).status?.details ?? []);
+}
+
+function orNone<T>(read: () => T[]): T[] {
+  try {
+    return read();
+  } catch {
+    return [];
+  }
+}

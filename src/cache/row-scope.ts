@@ -1,0 +1,19 @@
+import { createHash } from 'node:crypto';
+import type { Digest } from '../reapi/digest.js';
+
+const SCOPE_BYTES = 12;
+
+/** Keeps one route's or cluster's rows apart from the others', by a key prefix of fixed length. */
+export class RowScope {
+  readonly prefix: Buffer;
+
+  constructor(name: string) {
+    this.prefix = createHash('sha256').update(name).digest().subarray(0, SCOPE_BYTES);
+  }
+
+  keyOf(digest: Digest): Buffer {
+    const key = Buffer.allocUnsafe(SCOPE_BYTES + digest.storedLength);
+    digest.writeTo(key, this.prefix.copy(key));
+    return key;
+  }
+}

@@ -1,0 +1,30 @@
+import type { Clock } from '../base/clock.js';
+import type { Call } from '../reapi/call.js';
+import type { re } from '../reapi/messages.js';
+import { retry } from './retry.js';
+import { RetryingBlobs } from './retrying-blobs.js';
+import type { Upstream, UpstreamExecutor, UpstreamResults } from './upstream.js';
+
+/** Retries what is safe to repeat. An execution is not: whether to run it again is its client's choice. */
+export class RetryingUpstream implements Upstream {
+  readonly blobs: RetryingBlobs;
+  readonly results: UpstreamResults;
+  readonly executor: UpstreamExecutor | undefined;
+
+  constructor(
+    private readonly inner: Upstream,
+    private readonly clock: Clock,
+  ) {
+    this.blobs = new RetryingBlobs(inner.blobs, clock);
+    this.results = {
+      get: (action, call) => retry(() => inner.results.get(action, call), call, clock),
+      update: (action, request, call) =>
+        retry(() => inner.results.update(action, request, call), call, clock),
+    };
+    this.executor = inner.executor;
+  }
+
+  capabilities(call: Call): Promise<re.IServerCapabilities> {
+    return retry(() => this.inner.capabilities(call), call, this.clock);
+  }
+}

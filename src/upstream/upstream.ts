@@ -1,0 +1,52 @@
+import type { ClusterConfig } from '../config/config.js';
+import type { BlobAccess } from '../reapi/blob-access.js';
+import type { Call } from '../reapi/call.js';
+import type { Digest } from '../reapi/digest.js';
+import type { longrunning, re } from '../reapi/messages.js';
+
+export interface UpstreamResults {
+  /** Nothing is a miss. */
+  get(action: Digest, call: Call): Promise<re.ActionResult | undefined>;
+  update(action: Digest, request: re.UpdateActionResultRequest, call: Call): Promise<re.ActionResult>;
+}
+
+export interface UpstreamExecutor {
+  execute(request: re.ExecuteRequest, call: Call): AsyncIterable<longrunning.Operation>;
+  wait(operationName: string, call: Call): AsyncIterable<longrunning.Operation>;
+}
+
+/** One instance of a cluster, whatever protocol it speaks. Its errors name the cluster. */
+export interface Upstream {
+  /**
+   * Nothing is hashed here: the caller checks what it reads and what it writes. `write` is tried once, because
+   * only the caller can produce the chunks again.
+   */
+  readonly blobs: BlobAccess;
+  readonly results: UpstreamResults;
+  /** A plain cache has none. */
+  readonly executor: UpstreamExecutor | undefined;
+  capabilities(call: Call): Promise<re.IServerCapabilities>;
+}
+
+/** What a cluster's instances share: its connection and its limits. */
+export interface Cluster {
+  readonly config: ClusterConfig;
+  instance(name: string): Upstream;
+  close(): void;
+}
+
+export interface UpstreamTimeouts {
+  readonly connectMs: number;
+  /** For the answer to a single request, which can carry a whole batch. */
+  readonly answerMs: number;
+  /** For progress on a blob's stream. */
+  readonly stallMs: number;
+}
+
+/** A stalled read must be resumed well before Bazel gives up on 60 s of silence. */
+export const DEFAULT_TIMEOUTS: UpstreamTimeouts = { connectMs: 10_000, answerMs: 60_000, stallMs: 25_000 };
+
+/** For messages. */
+export function clusterName({ prefix, url }: ClusterConfig): string {
+  return prefix === '' ? `the default cluster (${url})` : `cluster "${prefix}" (${url})`;
+}
