@@ -5,6 +5,9 @@ const INLINE_SHARE = 1 / 4;
 /** LMDB's file is oversized past this share of the budget, as after `maxSize` was lowered. */
 const OVERSIZED_SHARE = 3 / 4;
 const OVERSIZED_CHARGE_SHARE = 1 / 2;
+/** Kept free for the pages that a commit copies, which nobody reserves. */
+const HEADROOM_SHARE = 1 / 32;
+const MAX_HEADROOM_BYTES = 16 * 1024 * 1024;
 
 export function isOversized(databaseBytes: number, maxSizeBytes: number): boolean {
   return databaseBytes > maxSizeBytes * OVERSIZED_SHARE;
@@ -65,8 +68,9 @@ export class Budget {
 
   /** Only a start can shrink the file. Charging all of an oversized one would refuse every write until then. */
   private databaseCharge(evictedBytes: number): number {
-    if (!this.isOversized) return this.parts.database.fileBytes;
+    const headroomBytes = Math.min(this.maxSizeBytes * HEADROOM_SHARE, MAX_HEADROOM_BYTES);
+    if (!this.isOversized) return this.parts.database.fileBytes + headroomBytes;
     const liveBytes = this.parts.ledger.totals.liveDatabaseBytes - evictedBytes;
-    return Math.max(liveBytes, this.maxSizeBytes * OVERSIZED_CHARGE_SHARE);
+    return Math.max(liveBytes, this.maxSizeBytes * OVERSIZED_CHARGE_SHARE) + headroomBytes;
   }
 }

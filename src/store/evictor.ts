@@ -54,30 +54,31 @@ export class Evictor {
   }
 
   /**
-   * Evicts a few blobs last used before `sequence`, and stops once they add up to `wantedBytes`. A blob in use
-   * moves to the young end instead. Resolves to whether any blob was evicted or moved.
+   * Evicts a few blobs last used before `sequence`, and stops once they add up to `wantedBytes`. A held blob
+   * moves to the young end instead, as does one just used if `sparesUsed`. Resolves to the bytes
+   * evicted, or to nothing if no blob is that old.
    */
-  async step(wantedBytes: number, sequence: number): Promise<boolean> {
+  async step(wantedBytes: number, sequence: number, sparesUsed: boolean): Promise<number | undefined> {
     const { database, index, trash } = this.parts;
-    const foundAny = await database.transaction(() => {
+    const evictedBytes = await database.transaction(() => {
       const entries = index.oldestEntries(sequence, BLOBS_PER_STEP);
       let freedBytes = 0;
       for (const { digest, row } of entries) {
         if (freedBytes >= wantedBytes) break;
-        if (this.touches.delete(digest.key) || this.holds.has(digest.key)) {
+        if ((this.touches.delete(digest.key) && sparesUsed) || this.holds.has(digest.key)) {
           index.touch(digest);
           continue;
         }
         index.remove(digest, row.id);
         freedBytes += (row.place === 'inline' ? inlineCostBytes : fileCostBytes)(digest.sizeBytes);
       }
-      return entries.length > 0;
+      return entries.length > 0 ? freedBytes : undefined;
     });
     await trash.emptied();
-    return foundAny;
+    return evictedBytes;
   }
 
-  /** Whether the oldest blob is free to go. After a whole pass over the queue, another may then be worthwhile. */
+  /** Whether any of the oldest blobs is free to go, so that another pass over the queue is worthwhile. */
   hasUnheldBlobs(): boolean {
     const { index, ledger } = this.parts;
     const entries = index.oldestEntries(ledger.totals.nextSequence, BLOBS_PER_STEP);

@@ -22,7 +22,8 @@ interface Slot {
   readonly digest: Digest;
   readonly id: number;
   readonly isInline: boolean;
-  readonly costBytes: number;
+  /** The room that it still has reserved. */
+  costBytes: number;
   isPublished: boolean;
 }
 
@@ -49,7 +50,7 @@ export class Intake {
       await writer.append(bytes);
       return writer.commit();
     }
-    const known = this.parts.index.find(digest);
+    const known = this.find(digest);
     if (known && (await this.confirm(digest, known))) return;
     const slot = await this.claim(digest);
     try {
@@ -67,7 +68,7 @@ export class Intake {
     const slot = await this.claim(digest, signal);
     const bytes = digest.sizeBytes <= MAX_INLINE_BYTES ? Buffer.allocUnsafe(digest.sizeBytes) : undefined;
     const publish = async (): Promise<void> => {
-      const known = this.parts.index.find(digest);
+      const known = this.find(digest);
       if (known && (await this.confirm(digest, known))) return;
       await (bytes ? this.publishBytes(slot, bytes, known) : this.publish(slot, known));
     };
@@ -85,7 +86,7 @@ export class Intake {
   async adopt(digest: Digest, path: string): Promise<void> {
     checkSize(digest, (await stat(path)).size);
     if (digest.sizeBytes <= MAX_INLINE_BYTES) return this.put(digest, await readFile(path));
-    const known = this.parts.index.find(digest);
+    const known = this.find(digest);
     if (known && (await this.confirm(digest, known))) return;
     const slot = await this.claim(digest);
     try {
@@ -106,6 +107,11 @@ export class Intake {
     await Promise.all(this.cleanUps);
   }
 
+  private find(digest: Digest): BlobRow | undefined {
+    this.parts.closing.throwIfAborted();
+    return this.parts.index.find(digest);
+  }
+
   /** Whether the stored copy is right and still there. It is kept then, since it may be durable already. */
   private async confirm(digest: Digest, row: BlobRow): Promise<boolean> {
     const { index } = this.parts;
@@ -114,8 +120,7 @@ export class Intake {
       if (!bytes || digest.fn.hash(bytes) !== digest.hash) return false;
     } else {
       const isIntact = await isFileIntact(this.parts, { digest, row });
-      this.parts.closing.throwIfAborted();
-      if (!isIntact || index.find(digest)?.id !== row.id) return false;
+      if (!isIntact || this.find(digest)?.id !== row.id) return false;
     }
     this.evictor.noteUse(digest, row);
     return true;
@@ -144,12 +149,18 @@ export class Intake {
 
   private async publish(slot: Slot, damaged: BlobRow | undefined, inlineBytes?: Buffer): Promise<void> {
     const { database, index } = this.parts;
+    this.parts.closing.throwIfAborted();
     if (!slot.isInline && this.syncer.isBehind) await this.syncer.syncGroup();
     slot.isPublished = await database.transaction(() => {
       if (damaged) index.remove(slot.digest, damaged.id);
       // Of several writers of one digest, the first to commit wins.
       if (index.find(slot.digest)) return false;
       index.insert(slot.digest, slot.id, inlineBytes);
+      if (!slot.isInline) {
+        // The ledger counts the file from here on. Counted twice, it would evict as much again.
+        this.room.release(slot.costBytes - ROW_BYTES);
+        slot.costBytes = ROW_BYTES;
+      }
       return true;
     });
     if (!slot.isInline) this.syncer.schedule();

@@ -135,13 +135,20 @@ export class Room {
     const { closing, ledger, log } = this.parts;
     try {
       let passEnd = ledger.totals.nextSequence;
-      let passes = 1;
+      let passBytes = 0;
+      let sparesUsed = true;
       while (!closing.aborted) {
         const excessBytes = this.excessBytes(LOW_WATER_SHARE, this.admit());
         if (excessBytes <= 0) return;
-        if (await this.evictor.step(excessBytes, passEnd)) continue;
-        // The first pass spares what was just used or written. The second spares only what is held.
-        if (passes++ >= 2 && !this.evictor.hasUnheldBlobs()) break;
+        const evictedBytes = await this.evictor.step(excessBytes, passEnd, sparesUsed);
+        if (evictedBytes !== undefined) {
+          passBytes += evictedBytes;
+          continue;
+        }
+        // When a whole pass finds every blob in use, the next spares only those that are held.
+        sparesUsed = passBytes > 0;
+        if (!sparesUsed && !this.evictor.hasUnheldBlobs()) break;
+        passBytes = 0;
         passEnd = ledger.totals.nextSequence;
       }
       this.refuseUnfitting();
