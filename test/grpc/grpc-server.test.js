@@ -229,6 +229,28 @@ describe('GrpcServer', () => {
       assert.equal((await aborted.promise).code, Code.DEADLINE_EXCEEDED);
     });
 
+    it('is released when a burst of cancels ends its connection', async () => {
+      let [started, released] = [0, 0];
+      routes.waitExecution = async function* (name, { signal }) {
+        started++;
+        try {
+          yield { name };
+          await setTimeout(60_000, undefined, { signal });
+        } finally {
+          released++;
+        }
+      };
+      const socket = rawConnection();
+      const ids = Array.from({ length: 1500 }, (_, index) => 2 * index + 1);
+      socket.write(Buffer.concat(ids.map((id) => rawCall(id, Execution.waitExecution, {}, {}))));
+      while (started < ids.length) await setTimeout(20);
+      const cancel = Buffer.of(0, 0, 0, http2.constants.NGHTTP2_CANCEL);
+      socket.write(Buffer.concat(ids.map((id) => frame(Type.RST_STREAM, 0, id, cancel))));
+      while (released < ids.length) await setTimeout(20);
+      await getCapabilities();
+      assert.deepEqual(logged, []);
+    });
+
     it("gives a stream's responses, then its failure with the details", async () => {
       const detail = {
         type_url: 'type.googleapis.com/google.rpc.PreconditionFailure',
