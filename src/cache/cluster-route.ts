@@ -1,10 +1,8 @@
 import { type StatusDetail, StatusError, unimplemented } from '../base/status-error.js';
-import { WHOLE_BLOB } from '../reapi/blob-access.js';
 import type { Call } from '../reapi/call.js';
 import type { Digest } from '../reapi/digest.js';
 import type { longrunning, re } from '../reapi/messages.js';
 import { type Cluster, type Upstream, type UpstreamExecutor, clusterName } from '../upstream/upstream.js';
-import { answerOf, gather } from './blob-chunks.js';
 import type { CacheParts } from './cache-parts.js';
 import { CachedResults } from './cached-results.js';
 import { proxiedCapabilities } from './capabilities.js';
@@ -75,9 +73,7 @@ export class ClusterRoute implements Route {
     return {
       open: (digest, call) => reader.open(digest, call),
       read: (digest, range, call) => reader.read(digest, range, call),
-      // The upstream joins these into batches again, less the blobs that are here or on their way.
-      readBatch: (digests, call) =>
-        Promise.all(digests.map((digest) => answerOf(gather(digest, reader.read(digest, WHOLE_BLOB, call))))),
+      readBatch: (digests, call) => reader.readBatch(digests, call),
       write: (digest, chunks, call) => writer.write(digest, chunks, call),
       writeBatch: (blobs, call) => writer.writeBatch(blobs, call),
       findMissing: (digests, call) => remote.findMissing(digests, call),

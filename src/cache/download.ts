@@ -1,9 +1,10 @@
-import { Code, StatusError, dataLoss, hasCode } from '../base/status-error.js';
+import { Code, StatusError, dataLoss, hasCode, unavailable } from '../base/status-error.js';
 import type { BlobAccess } from '../reapi/blob-access.js';
 import type { Call } from '../reapi/call.js';
 import type { Digest } from '../reapi/digest.js';
 import type { BlobStore, BlobWriter } from '../store/blob-store.js';
 import { CHUNK_BYTES } from './blob-chunks.js';
+import { createWriterSoon } from './create-writer-soon.js';
 import type { Provenance } from './provenance.js';
 
 /** Where a route's blobs come from. */
@@ -48,6 +49,7 @@ export class Download {
     if (call.signal.aborted) throw StatusError.from(call.signal.reason);
     if (this.state === 'paused') {
       this.state = 'running';
+      this.lacksRoom = false;
       this.transfer = this.run({ headers: call.headers, signal: this.abort.signal });
     }
     await this.nextChange(call.signal);
@@ -114,8 +116,8 @@ export class Download {
   /** The writer is made only once bytes arrive, so that asking for a missing blob evicts nothing. */
   private async inStore(step: (writer: BlobWriter) => Promise<void>): Promise<void> {
     try {
-      this.writer ??= await this.store.createWriter(this.digest, this.abort.signal);
-      await step(this.writer);
+      this.writer ??= await createWriterSoon(this.store, this.digest, this.abort.signal);
+      if (this.writer) return await step(this.writer);
     } catch (cause) {
       const error = StatusError.from(cause);
       this.lacksRoom = error.code === Code.RESOURCE_EXHAUSTED;
@@ -125,6 +127,10 @@ export class Download {
         : error.during(`storing blob ${this.digest.toString()}`);
       throw this.failure;
     }
+    this.lacksRoom = true;
+    throw unavailable(
+      `other writes hold the room that blob ${this.digest.toString()} needs; raise cache.maxSize`,
+    );
   }
 
   /** The writer may not be read once it commits or is discarded. */

@@ -1,11 +1,11 @@
 import type { Clock } from '../base/clock.js';
-import { dataLoss, unavailable } from '../base/status-error.js';
+import { type StatusError, dataLoss, unavailable } from '../base/status-error.js';
 import { type ByteRange, WHOLE_BLOB } from '../reapi/blob-access.js';
 import type { Call } from '../reapi/call.js';
 import type { Digest } from '../reapi/digest.js';
 import type { BlobStore, OpenBlob } from '../store/blob-store.js';
 import { retry } from '../upstream/retry.js';
-import { chunksOf, endOf } from './blob-chunks.js';
+import { answerOf, chunksOf, endOf, gather } from './blob-chunks.js';
 import type { BlobSource, Download } from './download.js';
 import type { Downloads } from './downloads.js';
 import { verifiedChunks } from './verified-chunks.js';
@@ -60,12 +60,25 @@ export class ReadThrough {
         release();
       }
     }
-    if (!blob) return yield* this.readAroundStore(digest, position, end, call);
+    if (!blob) {
+      yield* this.readAroundStore(digest, position, end, call);
+      return;
+    }
     try {
       yield* chunksOf(blob, position, end);
     } finally {
       blob.close();
     }
+  }
+
+  /** The upstream joins these reads into batches again, less the blobs that are here or on their way. */
+  readBatch(digests: readonly Digest[], call: Call): Promise<(Uint8Array | StatusError)[]> {
+    const readOne = (digest: Digest): Promise<Uint8Array | StatusError> => {
+      // A signal each: listeners on one signal cost quadratic time, and Node warns about them.
+      const signal = AbortSignal.any([call.signal]);
+      return answerOf(gather(digest, this.read(digest, WHOLE_BLOB, { ...call, signal })));
+    };
+    return Promise.all(digests.map(readOne));
   }
 
   /** Gives nothing if another route's download stored the blob meanwhile. */

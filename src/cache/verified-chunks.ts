@@ -1,5 +1,6 @@
 import type { StatusError } from '../base/status-error.js';
 import type { Digest } from '../reapi/digest.js';
+import { StreamHasher } from '../reapi/stream-hasher.js';
 
 /**
  * Checks a blob that passes by without being stored. The last chunk of the part from `start` to `end` is held
@@ -12,21 +13,25 @@ export async function* verifiedChunks(
   start = 0,
   end = digest.sizeBytes,
 ): AsyncIterable<Uint8Array> {
-  const hasher = digest.fn.createHasher(digest.sizeBytes);
+  const hasher = new StreamHasher(digest.fn, digest.sizeBytes);
   let position = 0;
   let last: Uint8Array | undefined;
-  for await (const chunk of chunks) {
-    const wanted = chunk.subarray(Math.max(0, start - position), Math.max(0, end - position));
-    position += chunk.length;
-    if (position > digest.sizeBytes) throw mismatch(`blob ${digest.toString()} came with too many bytes`);
-    hasher.update(chunk);
-    if (wanted.length === 0) continue;
-    if (position >= end) last = wanted;
-    else yield wanted;
+  try {
+    for await (const chunk of chunks) {
+      const wanted = chunk.subarray(Math.max(0, start - position), Math.max(0, end - position));
+      position += chunk.length;
+      if (position > digest.sizeBytes) throw mismatch(`blob ${digest.toString()} came with too many bytes`);
+      await hasher.update(chunk);
+      if (wanted.length === 0) continue;
+      if (position >= end) last = wanted;
+      else yield wanted;
+    }
+    if (position < digest.sizeBytes)
+      throw mismatch(`blob ${digest.toString()} came with only ${position} bytes`);
+    const hash = await hasher.digest();
+    if (hash !== digest.hash) throw mismatch(`the bytes of blob ${digest.toString()} have the hash ${hash}`);
+  } finally {
+    hasher.discard();
   }
-  if (position < digest.sizeBytes)
-    throw mismatch(`blob ${digest.toString()} came with only ${position} bytes`);
-  const hash = hasher.digest('hex');
-  if (hash !== digest.hash) throw mismatch(`the bytes of blob ${digest.toString()} have the hash ${hash}`);
   if (last) yield last;
 }

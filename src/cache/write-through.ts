@@ -8,6 +8,7 @@ import type { BlobStore } from '../store/blob-store.js';
 import { SMALL_BLOB_BYTES } from '../upstream/batching-blobs.js';
 import { retry } from '../upstream/retry.js';
 import { answerOf, chunksOf, fill, gather } from './blob-chunks.js';
+import { createWriterSoon } from './create-writer-soon.js';
 import type { BlobSource } from './download.js';
 import { verifiedChunks } from './verified-chunks.js';
 
@@ -25,7 +26,7 @@ export class WriteThrough {
       if (failure) throw failure;
       return;
     }
-    const writer = await this.store.createWriter(digest, call.signal).catch(unlessFull);
+    const writer = await createWriterSoon(this.store, digest, call.signal).catch(unlessFull);
     if (!writer)
       return this.target.blobs.write(digest, verifiedChunks(digest, chunks, invalidArgument), call);
     const release = this.store.hold(digest);

@@ -33,7 +33,10 @@ export class BatchingBlobs implements BlobAccess {
 
   async *read(digest: Digest, range: ByteRange, call: Call): AsyncIterable<Uint8Array> {
     const isWhole = range.offset === 0 && range.limit === undefined;
-    if (!isWhole || digest.sizeBytes > SMALL_BLOB_BYTES) return yield* this.inner.read(digest, range, call);
+    if (!isWhole || digest.sizeBytes > SMALL_BLOB_BYTES) {
+      yield* this.inner.read(digest, range, call);
+      return;
+    }
     for (const answer of await this.readBatch([digest], call)) {
       if (answer instanceof StatusError) throw answer;
       yield answer;

@@ -33,7 +33,10 @@ export class ReapiBlobs implements BlobAccess {
     const request = { resourceName, readOffset: range.offset };
     let leftBytes = range.limit ?? Infinity;
     for await (const { data } of this.channel.receive('download', ByteStream.read, request, call)) {
-      if (data.length >= leftBytes) return yield data.subarray(0, leftBytes);
+      if (data.length >= leftBytes) {
+        yield data.subarray(0, leftBytes);
+        return;
+      }
       leftBytes -= data.length;
       if (data.length > 0) yield data;
     }
