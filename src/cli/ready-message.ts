@@ -1,0 +1,52 @@
+import { join } from 'node:path';
+import type { Config } from '../config/config.js';
+
+interface MountState {
+  readonly mountPath: string | undefined;
+  readonly mountProblem: string | undefined;
+}
+
+/** Quotes a word so that a shell and a bazelrc both read it as it is. */
+function shellWord(word: string): string {
+  return /^[\w@%+=:,./-]+$/.test(word) ? word : `'${word.replaceAll("'", `'"'"'`)}'`;
+}
+
+function bazelFlags(socketPath: string, mountPath: string | undefined): string[] {
+  const flags = [`--remote_cache=unix:${socketPath}`];
+  if (mountPath !== undefined) {
+    flags.push(
+      `--experimental_remote_output_service=unix:${socketPath}`,
+      `--experimental_remote_output_service_output_path_prefix=${join(mountPath, 'outputs')}`,
+    );
+  }
+  return flags;
+}
+
+function describeRoutes({ clusters }: Config): string[] {
+  const fallback = clusters.find(({ prefix }) => prefix === '');
+  const named = clusters.filter((cluster) => cluster !== fallback);
+  return [
+    `  Default  ${fallback?.url ?? 'a cache on this machine (no default cluster is configured)'}`,
+    ...named.map(
+      ({ prefix, url }) => `  Cluster  ${url}, with ${shellWord(`--remote_instance_name=${prefix}`)}`,
+    ),
+  ];
+}
+
+/** What `clientd serve` prints once the socket accepts. */
+export function readyMessage(config: Config, { mountPath, mountProblem }: MountState): string {
+  const lines = [
+    'clientd is ready.',
+    `  Socket   ${config.socketPath}`,
+    `  Mount    ${mountPath ?? `none: ${mountProblem ?? 'turned off in the config'}`}`,
+    ...describeRoutes(config),
+    '',
+    'Add to your .bazelrc:',
+    ...bazelFlags(config.socketPath, mountPath).map((flag) => `  build ${shellWord(flag)}`),
+  ];
+  if (config.clusters.length > 0) {
+    const executor = shellWord(`--remote_executor=unix:${config.socketPath}`);
+    lines.push('And to run actions on a cluster that can execute:', `  build ${executor}`);
+  }
+  return `${lines.join('\n')}\n`;
+}

@@ -1,0 +1,64 @@
+import type { Command } from 'commander';
+import { systemClock } from '../base/clock.js';
+import type { Log } from '../base/log.js';
+import { readyMessage } from './ready-message.js';
+
+/** SIGHUP is among them so that closing the terminal leaves no dead mount. */
+const STOP_SIGNALS = ['SIGTERM', 'SIGINT', 'SIGHUP'] as const;
+const STOP_TIMEOUT_MS = 20_000;
+
+/** Resolves when the daemon should stop, and from then on bounds the life of the process. */
+function stopRequested(log: Log): Promise<void> {
+  return new Promise<void>((resolve) => {
+    // A repeated signal changes nothing: under npm, one Ctrl-C arrives twice.
+    for (const signal of STOP_SIGNALS) process.on(signal, () => resolve());
+    process.on('uncaughtException', (error) => {
+      process.exitCode = 1;
+      resolve();
+      log.fatal({ err: error }, 'stopping after an unexpected error');
+    });
+  }).then(() => {
+    const giveUp = (): void => {
+      log.fatal(`did not stop within ${STOP_TIMEOUT_MS / 1000} s`);
+      // process.exit would wait for a thread that may be the thing that is stuck.
+      process.kill(process.pid, 'SIGKILL');
+    };
+    setTimeout(giveUp, STOP_TIMEOUT_MS).unref();
+  });
+}
+
+async function serve(options: { config?: string }): Promise<void> {
+  // Loaded here, so that other commands start without them.
+  const { loadConfig } = await import('../config/load-config.js');
+  const { createLog } = await import('../base/log.js');
+  const { config, file } = await loadConfig(options.config, process.env);
+  const log = createLog(config.log.level);
+  const stopping = stopRequested(log);
+
+  // The serving process must never touch its own mount, and the shell that started it may be in there.
+  process.chdir('/');
+  const { startDaemon } = await import('../daemon/daemon.js');
+  const daemon = await startDaemon({ config, clock: systemClock, log });
+  try {
+    log.info(
+      { pid: process.pid, config: file, socket: config.socketPath, mount: daemon.mountPath },
+      'serving',
+    );
+    // Whoever reads the message may leave without ending the daemon.
+    process.stdout.on('error', () => undefined);
+    process.stdout.write(readyMessage(config, daemon));
+    await stopping;
+  } finally {
+    await daemon.stop();
+  }
+  log.info('stopped');
+}
+
+export function addServeCommand(program: Command): void {
+  program
+    .command('serve')
+    .description('run the daemon in the foreground, until SIGTERM or Ctrl-C')
+    .option('--config <file>', 'the config file (default: ~/.config/clientd/clientd.json, if it exists)')
+    .addHelpText('after', '\nExample:\n  clientd serve --config clientd.json')
+    .action(serve);
+}

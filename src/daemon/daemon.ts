@@ -1,0 +1,75 @@
+import { chmod, mkdir } from 'node:fs/promises';
+import type { Clock } from '../base/clock.js';
+import type { Log } from '../base/log.js';
+import { StatusError } from '../base/status-error.js';
+import { Cache } from '../cache/cache.js';
+import type { Config } from '../config/config.js';
+import { GrpcServer } from '../grpc/grpc-server.js';
+import { Store } from '../store/store.js';
+import { CacheLock } from './cache-lock.js';
+// @ts-ignore Remove this line once mount.ts exists.
+import { startMount } from './mount.js';
+import { StopOrder } from './stop-order.js';
+
+export interface DaemonOptions {
+  readonly config: Config;
+  readonly clock: Clock;
+  readonly log: Log;
+}
+
+export interface Daemon {
+  /** Nothing when the socket is served alone. */
+  readonly mountPath: string | undefined;
+  /** Why a mount that was asked for is not there, with the remedy. */
+  readonly mountProblem: string | undefined;
+  stop(): Promise<void>;
+}
+
+/** The folder holds the socket, so its mode is what keeps other users out. */
+async function createCacheDirectory(directory: string): Promise<void> {
+  try {
+    await mkdir(directory, { recursive: true, mode: 0o700 });
+    await chmod(directory, 0o700);
+  } catch (error) {
+    throw StatusError.from(error).during(`preparing the cache folder ${directory}`);
+  }
+}
+
+async function startParts({ config, clock, log }: DaemonOptions, started: StopOrder): Promise<Daemon> {
+  const { directory, maxSizeBytes, existenceForMs } = config.cache;
+  await createCacheDirectory(directory);
+  const lock = await CacheLock.acquire(directory, clock);
+  started.add('the lock', () => lock.release());
+
+  const store = await Store.open({ directory, maxSizeBytes, clock, log });
+  started.add('the store', () => store.close());
+
+  const { clusters } = config;
+  const routes = new Cache({ clusters, existenceForMs, store, database: store.database, clock, log });
+  started.add('the cache', () => routes.close());
+
+  const mount = await startMount({ config, store, routes, clock, log });
+  started.add('the mount', () => mount.stop());
+
+  // Only now has the tree replayed its journal, and with it the pins that keep its blobs.
+  store.startEviction();
+
+  // Last, so that a client that can connect can also use the mount.
+  const server = new GrpcServer({ routes, outputs: mount.outputs, log });
+  started.add('the gRPC server', () => server.close());
+  await server.listenOnSocket(config.socketPath);
+
+  return { mountPath: mount.path, mountProblem: mount.problem, stop: () => started.stop() };
+}
+
+/** Resolves once the socket accepts. A start that fails leaves nothing running, mounted or locked. */
+export async function startDaemon(options: DaemonOptions): Promise<Daemon> {
+  const started = new StopOrder(options.log);
+  try {
+    return await startParts(options, started);
+  } catch (error) {
+    // A failure to stop is logged there, and the failure to start is the one to report.
+    await started.stop().catch(() => undefined);
+    throw error;
+  }
+}
