@@ -1,0 +1,159 @@
+import {
+  type Attributes,
+  type Awaitable,
+  FileType,
+  type ListedEntry,
+  NodeId,
+  type Owner,
+  type Timestamp,
+  andThen,
+} from '../attributes.js';
+import { type ByteString, bytesToText } from '../byte-string.js';
+import { fsError } from '../fs-error.js';
+import type { CasEntry, CasFolder, CasNode } from './cas-node.js';
+
+/** Blobs have no age. 2000-01-01, since some tools mistrust a time of zero. */
+const NO_TIME: Timestamp = { seconds: 946_684_800, nanos: 0 };
+
+interface Held {
+  readonly id: number;
+  readonly node: CasNode;
+  readonly parent: Held | undefined;
+  readonly name: ByteString;
+  children: Map<ByteString, Held> | undefined;
+}
+
+/** The read-only nodes that the kernel holds: the mount's root, and `cas/`. */
+export class CasTree {
+  private readonly held = new Map<number, Held>();
+
+  constructor(
+    cas: CasFolder,
+    private readonly owner: Owner,
+    private readonly allocateId: () => number,
+  ) {
+    const node: CasFolder = {
+      kind: 'folder',
+      lookup: (name) => (name === 'cas' ? cas : undefined),
+      list: () => [['cas', cas]],
+    };
+    this.held.set(NodeId.ROOT, { id: NodeId.ROOT, node, parent: undefined, name: '', children: undefined });
+  }
+
+  has(id: number): boolean {
+    return this.held.has(id);
+  }
+
+  node(id: number): CasNode {
+    return this.get(id).node;
+  }
+
+  parentOf(id: number): number {
+    return this.get(id).parent?.id ?? NodeId.ROOT;
+  }
+
+  pathOf(id: number): string {
+    const names: ByteString[] = [];
+    for (let held = this.held.get(id); held?.parent; held = held.parent) names.push(held.name);
+    return bytesToText(names.reverse().join('/'));
+  }
+
+  /** Those of a file or symlink, which never need a download. */
+  fixedAttributes(id: number): Attributes {
+    return this.attributesOf(this.get(id));
+  }
+
+  getAttributes(id: number): Awaitable<Attributes> {
+    const held = this.get(id);
+    const loading =
+      held.node.kind === 'folder' ? held.node.loadAttributes?.(() => this.pathOf(id)) : undefined;
+    return andThen(loading, () => this.attributesOf(held));
+  }
+
+  /** The caller must tell the kernel of the node, which stays until `forget`. */
+  lookup(parentId: number, name: ByteString): Awaitable<Attributes | undefined> {
+    const [parent, folder] = this.folder(parentId);
+    const known = parent.children?.get(name);
+    if (known) return this.attributesOf(known);
+    const found = folder.lookup(name, () => this.pathOf(parentId));
+    return andThen(found, (node) => node && this.attributesOf(this.hold(parent, name, node)));
+  }
+
+  /** Cookies count up from `firstCookie`. Each entry that is taken from the result is held, as by `lookup`. */
+  list(id: number, afterCookie: number, firstCookie: number): Awaitable<Iterable<ListedEntry>> {
+    const [parent, folder] = this.folder(id);
+    const entries = folder.list(() => this.pathOf(id));
+    return andThen(entries, (all) => this.listFrom(parent, all, afterCookie, firstCookie));
+  }
+
+  forget(id: number): void {
+    const held = this.held.get(id);
+    if (!held?.parent) return;
+    this.held.delete(id);
+    if (held.parent.children?.get(held.name) === held) held.parent.children.delete(held.name);
+  }
+
+  private *listFrom(
+    parent: Held,
+    entries: readonly CasEntry[],
+    afterCookie: number,
+    firstCookie: number,
+  ): Generator<ListedEntry> {
+    for (let index = Math.max(afterCookie + 1 - firstCookie, 0); ; index++) {
+      const entry = entries[index];
+      if (!entry) return;
+      const [name, node] = entry;
+      yield {
+        name,
+        cookie: firstCookie + index,
+        attributes: this.attributesOf(this.hold(parent, name, node)),
+      };
+    }
+  }
+
+  private hold(parent: Held, name: ByteString, node: CasNode): Held {
+    let held = parent.children?.get(name);
+    if (held) return held;
+    held = { id: this.allocateId(), node, parent, name, children: undefined };
+    (parent.children ??= new Map()).set(name, held);
+    this.held.set(held.id, held);
+    return held;
+  }
+
+  private attributesOf({ id, node }: Held): Attributes {
+    // Folders say 0755, although they refuse changes, so that a copy of one is writable.
+    let mode: number = FileType.FOLDER | 0o755;
+    let sizeBytes = 0;
+    if (node.kind === 'file') [mode, sizeBytes] = [FileType.FILE | node.permissions, node.digest.sizeBytes];
+    if (node.kind === 'symlink') [mode, sizeBytes] = [FileType.SYMLINK | 0o777, node.target.length];
+    const time = node.mtime ?? NO_TIME;
+    const isVolatile = node.kind === 'folder' && node.loadAttributes !== undefined;
+    const { uid, gid } = this.owner;
+    // One link on a folder tells `find` that subfolders are not counted.
+    return {
+      id,
+      mode,
+      links: 1,
+      uid,
+      gid,
+      device: 0,
+      sizeBytes,
+      atime: time,
+      mtime: time,
+      ctime: time,
+      isVolatile,
+    };
+  }
+
+  private get(id: number): Held {
+    const held = this.held.get(id);
+    if (!held) throw fsError('ESTALE');
+    return held;
+  }
+
+  private folder(id: number): [Held, CasFolder] {
+    const held = this.get(id);
+    if (held.node.kind !== 'folder') throw fsError('ENOTDIR');
+    return [held, held.node];
+  }
+}

@@ -1,0 +1,223 @@
+import { statfsSync } from 'node:fs';
+import type { Routes } from '../cache/route.js';
+import {
+  type AttributeChanges,
+  type Attributes,
+  type Awaitable,
+  FileType,
+  type ListedEntry,
+  NodeId,
+  type Owner,
+  andThen,
+} from './attributes.js';
+import type { BlobReader } from './blob-reader.js';
+import type { ByteString } from './byte-string.js';
+import type { CasTree } from './cas/cas-tree.js';
+import { fsError } from './fs-error.js';
+import type { KernelCache, KernelView } from './kernel-view.js';
+import type { FileContents } from './tree/file-contents.js';
+import type { FilePool } from './tree/file-pool.js';
+import type { Inode } from './tree/inode.js';
+import type { Reaper } from './tree/reaper.js';
+import type { NewNode, RenameMode, WritableTree } from './tree/writable-tree.js';
+
+/** The most that one `read` returns. */
+export const MAX_READ_BYTES = 1024 * 1024;
+
+/** Cookies 1 and 2 are left to the driver, for `.` and `..`. */
+const FIRST_COOKIE = 3;
+const WRITABLE_FOLDERS = new Map<ByteString, number>([
+  ['outputs', NodeId.OUTPUTS],
+  ['scratch', NodeId.SCRATCH],
+]);
+
+export interface FileSystemParts {
+  readonly cas: CasTree;
+  readonly tree: WritableTree;
+  readonly contents: FileContents;
+  readonly pool: FilePool;
+  readonly reaper: Reaper;
+  readonly blobs: BlobReader;
+  readonly kernel: KernelView;
+  readonly routes: Routes;
+}
+
+export interface DiskSpace {
+  readonly blockBytes: number;
+  readonly blocks: number;
+  readonly freeBlocks: number;
+  readonly availableBlocks: number;
+  readonly files: number;
+  readonly freeFiles: number;
+}
+
+/**
+ * The mounted tree as a driver sees it, by node id. Every node that `lookup`, `list`, `create` or `link` hands
+ * out counts as one look-up, and lives until the driver has forgotten as many.
+ */
+export class FileSystem {
+  private readonly cas: CasTree;
+  private readonly tree: WritableTree;
+  private readonly readBuffer = Buffer.allocUnsafeSlow(MAX_READ_BYTES);
+
+  constructor(private readonly parts: FileSystemParts) {
+    ({ cas: this.cas, tree: this.tree } = parts);
+  }
+
+  /** A driver whose kernel caches anything passes in the way to invalidate it. */
+  attachKernelCache(cache: KernelCache | undefined): void {
+    this.parts.kernel.attach(cache);
+  }
+
+  lookup(parent: number, name: ByteString): Awaitable<Attributes | undefined> {
+    const top = parent === NodeId.ROOT ? WRITABLE_FOLDERS.get(name) : undefined;
+    if (top) return this.handOut(this.tree.get(top));
+    if (this.cas.has(parent))
+      return andThen(this.cas.lookup(parent, name), (found) => found && this.retain(found));
+    const inode = this.tree.lookup(this.tree.get(parent).id, name);
+    return inode && this.handOut(inode);
+  }
+
+  forget(id: number, count: number): void {
+    if (!this.parts.kernel.forget(id, count)) return;
+    this.cas.forget(id);
+    this.parts.reaper.forgotten(id);
+  }
+
+  parentOf(id: number): number {
+    return this.cas.has(id) ? this.cas.parentOf(id) : this.tree.get(id).parent;
+  }
+
+  pathOf(id: number): string {
+    return this.cas.has(id) ? this.cas.pathOf(id) : this.tree.pathOf(id);
+  }
+
+  /** Take entries from the result before anything else runs, and only those that will be used. */
+  list(id: number, afterCookie: number): Awaitable<Iterable<ListedEntry>> {
+    if (!this.cas.has(id)) return this.listWritable(this.tree.get(id), afterCookie);
+    return andThen(this.cas.list(id, afterCookie, FIRST_COOKIE), (entries) =>
+      this.listCas(id, entries, afterCookie),
+    );
+  }
+
+  getAttributes(id: number): Awaitable<Attributes> {
+    return this.cas.has(id) ? this.cas.getAttributes(id) : this.attributesOf(this.tree.get(id));
+  }
+
+  setAttributes(id: number, changes: AttributeChanges): Awaitable<Attributes> {
+    this.checkWritable(id);
+    const resized =
+      changes.sizeBytes === undefined ? undefined : this.parts.contents.resize(id, changes.sizeBytes);
+    return andThen(resized, () => this.attributesOf(this.tree.setAttributes(id, changes)));
+  }
+
+  readLink(id: number): ByteString {
+    const content = this.cas.has(id) ? this.cas.node(id) : this.tree.get(id).content;
+    if (content.kind !== 'symlink') throw fsError('EINVAL');
+    return content.target;
+  }
+
+  /** A result that comes at once is valid until the next `read`. */
+  read(id: number, position: number, length: number): Awaitable<Buffer> {
+    const targetWithin = (sizeBytes: number): Buffer =>
+      this.readBuffer.subarray(0, Math.max(Math.min(length, sizeBytes - position), 0));
+    if (!this.cas.has(id)) {
+      const inode = this.tree.get(id);
+      return this.parts.contents.read(inode, targetWithin(inode.sizeBytes), position);
+    }
+    const node = this.cas.node(id);
+    if (node.kind !== 'file') throw fsError('EISDIR');
+    const target = targetWithin(node.digest.sizeBytes);
+    if (target.length === 0 || this.parts.blobs.readIfHere(node, target, position)) return target;
+    return this.parts.blobs.read(node, position, target.length, () => this.cas.pathOf(id));
+  }
+
+  write(id: number, bytes: Buffer, position: number, dropPrivileges: boolean): Awaitable<number> {
+    this.checkWritable(id);
+    return this.parts.contents.write(id, bytes, position, dropPrivileges);
+  }
+
+  create(parent: number, name: ByteString, node: NewNode): Attributes {
+    this.checkWritable(parent);
+    return this.handOut(this.tree.create(parent, name, node));
+  }
+
+  /** A link from `cas/` is a new lazy file, so that nothing done to it reaches `cas/`. */
+  link(id: number, parent: number, name: ByteString, owner: Owner): Attributes {
+    this.checkWritable(parent);
+    if (!this.cas.has(id)) return this.handOut(this.tree.link(id, parent, name));
+    const node = this.cas.node(id);
+    if (node.kind === 'folder') throw fsError('EPERM');
+    const { mtime } = this.cas.fixedAttributes(id);
+    if (node.kind === 'symlink') {
+      const content = { kind: 'symlink', target: node.target } as const;
+      return this.create(parent, name, { mode: FileType.SYMLINK | 0o777, owner, mtime, content });
+    }
+    const isPinned = this.parts.routes.byKey(node.route).cluster === undefined && !node.digest.isEmpty;
+    const content = { kind: 'blob', digest: node.digest, route: node.route, isPinned } as const;
+    return this.create(parent, name, { mode: FileType.FILE | node.permissions, owner, mtime, content });
+  }
+
+  unlink(parent: number, name: ByteString): void {
+    this.checkWritable(parent);
+    this.tree.unlink(parent, name);
+  }
+
+  removeFolder(parent: number, name: ByteString): void {
+    this.checkWritable(parent);
+    this.tree.removeFolder(parent, name);
+  }
+
+  rename(from: number, fromName: ByteString, to: number, toName: ByteString, mode: RenameMode): void {
+    this.checkWritable(from);
+    this.checkWritable(to);
+    this.tree.rename(from, fromName, to, toName, mode);
+  }
+
+  /** Resolves once the node, and every name in the tree, survives a power cut. */
+  async sync(id: number): Promise<void> {
+    if (!this.cas.has(id)) await this.parts.contents.sync(id);
+  }
+
+  /** That of the disk which takes what is written to the mount. */
+  diskSpace(): DiskSpace {
+    const { bsize, blocks, bfree, bavail, files, ffree } = statfsSync(this.parts.pool.directory);
+    return { blockBytes: bsize, blocks, freeBlocks: bfree, availableBlocks: bavail, files, freeFiles: ffree };
+  }
+
+  private *listWritable(folder: Inode, afterCookie: number): Generator<ListedEntry> {
+    for (const { name, cookie, child } of this.tree.rows.list(folder.id, afterCookie)) {
+      yield { name, cookie, attributes: this.handOut(this.tree.get(child)) };
+    }
+  }
+
+  private *listCas(id: number, entries: Iterable<ListedEntry>, afterCookie: number): Generator<ListedEntry> {
+    for (const entry of entries) {
+      this.retain(entry.attributes);
+      yield entry;
+    }
+    if (id !== NodeId.ROOT) return;
+    let cookie = FIRST_COOKIE;
+    for (const [name, top] of WRITABLE_FOLDERS) {
+      if (++cookie > afterCookie) yield { name, cookie, attributes: this.handOut(this.tree.get(top)) };
+    }
+  }
+
+  private attributesOf(inode: Inode): Attributes {
+    if (inode.content.kind !== 'pool' || !inode.content.hasHoles) return inode;
+    return { ...inode, allocatedBytes: this.parts.pool.allocatedBytes(inode.content.file) };
+  }
+
+  private handOut(inode: Inode): Attributes {
+    return this.retain(this.attributesOf(inode));
+  }
+
+  private retain(attributes: Attributes): Attributes {
+    this.parts.kernel.retain(attributes.id);
+    return attributes;
+  }
+
+  private checkWritable(id: number): void {
+    if (this.cas.has(id)) throw fsError('EROFS');
+  }
+}

@@ -1,0 +1,140 @@
+import {
+  closeSync,
+  ftruncateSync,
+  mkdirSync,
+  openSync,
+  readSync,
+  rmSync,
+  statSync,
+  writeSync,
+} from 'node:fs';
+import { open, rm } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
+import { LRUCache } from 'lru-cache';
+import { dataLoss, errnoOf } from '../../base/status-error.js';
+
+const MAX_OPEN_FILES = 128;
+/** Files made together share a folder, and no folder grows large. */
+const FILES_PER_FOLDER = 64 * 1024;
+
+interface OpenFile {
+  readonly fd: number;
+  /** The store has taken it in by a hard link, so it must not be written. */
+  readonly isShared: boolean;
+}
+
+/**
+ * The bytes of files written through the mount, one plain file each. Calls that take `sizeBytes` want the size
+ * in the file's inode, which is the true one: a crash can leave bytes past it.
+ */
+export class FilePool {
+  private readonly openFiles = new LRUCache<number, OpenFile>({
+    max: MAX_OPEN_FILES,
+    dispose: ({ fd }) => closeSync(fd),
+  });
+
+  constructor(readonly directory: string) {
+    mkdirSync(directory, { recursive: true, mode: 0o700 });
+  }
+
+  pathOf(file: number): string {
+    return join(this.directory, String(Math.floor(file / FILES_PER_FOLDER)), String(file));
+  }
+
+  read(file: number, sizeBytes: number, target: Uint8Array, position: number): void {
+    const { fd } = this.open(file, sizeBytes);
+    for (let filled = 0; filled < target.length;) {
+      const count = readSync(fd, target, filled, target.length - filled, position + filled);
+      if (count === 0) throw dataLoss(`${this.pathOf(file)} has lost its end, as after a power cut`);
+      filled += count;
+    }
+  }
+
+  /** Returns how much was written, which is less than all when the disk fills. */
+  write(file: number, sizeBytes: number, bytes: Uint8Array, position: number): number {
+    return writeSync(this.open(file, sizeBytes).fd, bytes, 0, bytes.length, position);
+  }
+
+  resize(file: number, sizeBytes: number, newSizeBytes: number): void {
+    ftruncateSync(this.open(file, sizeBytes).fd, newSizeBytes);
+  }
+
+  isShared(file: number, sizeBytes: number): boolean {
+    return this.open(file, sizeBytes).isShared;
+  }
+
+  /** Makes the file on disk exactly what its inode says, for a reader that goes by path. */
+  settle(file: number, sizeBytes: number): string {
+    this.release(file);
+    this.open(file, sizeBytes);
+    return this.pathOf(file);
+  }
+
+  /** The next use looks at the file afresh. */
+  release(file: number): void {
+    this.openFiles.delete(file);
+  }
+
+  allocatedBytes(file: number): number {
+    return (statSync(this.pathOf(file), { throwIfNoEntry: false })?.blocks ?? 0) * 512;
+  }
+
+  async sync(file: number, sizeBytes: number): Promise<void> {
+    this.open(file, sizeBytes);
+    const path = this.pathOf(file);
+    await Promise.all([path, dirname(path), this.directory].map(syncPath));
+  }
+
+  async remove(file: number): Promise<void> {
+    this.release(file);
+    await rm(this.pathOf(file), { force: true });
+  }
+
+  close(): void {
+    this.openFiles.clear();
+  }
+
+  private open(file: number, sizeBytes: number): OpenFile {
+    let opened = this.openFiles.get(file);
+    if (opened) return opened;
+    const path = this.pathOf(file);
+    opened = sizeBytes === 0 ? { fd: createEmpty(path), isShared: false } : openExisting(path, sizeBytes);
+    this.openFiles.set(file, opened);
+    return opened;
+  }
+}
+
+function createEmpty(path: string): number {
+  try {
+    return openSync(path, 'wx+', 0o600);
+  } catch (error) {
+    // What stands there may be linked into the store, so it is replaced and not truncated.
+    if (errnoOf(error) === 'EEXIST') rmSync(path);
+    else if (errnoOf(error) === 'ENOENT') mkdirSync(dirname(path), { recursive: true, mode: 0o700 });
+    else throw error;
+    return openSync(path, 'wx+', 0o600);
+  }
+}
+
+function openExisting(path: string, sizeBytes: number): OpenFile {
+  const stats = statSync(path, { throwIfNoEntry: false });
+  if (!stats) throw dataLoss(`${path} is missing, as after a power cut`);
+  const isShared = stats.nlink > 1;
+  const fd = openSync(path, isShared ? 'r' : 'r+');
+  try {
+    if (!isShared && stats.size > sizeBytes) ftruncateSync(fd, sizeBytes);
+    return { fd, isShared };
+  } catch (error) {
+    closeSync(fd);
+    throw error;
+  }
+}
+
+async function syncPath(path: string): Promise<void> {
+  const handle = await open(path, 'r');
+  try {
+    await handle.sync();
+  } finally {
+    await handle.close();
+  }
+}

@@ -1,0 +1,84 @@
+import { setMaxListeners } from 'node:events';
+import { join } from 'node:path';
+import type { Clock } from '../base/clock.js';
+import type { Log } from '../base/log.js';
+import { unavailable } from '../base/status-error.js';
+import type { Routes } from '../cache/route.js';
+import type { BlobStore } from '../store/blob-store.js';
+import type { Database } from '../store/database.js';
+import type { Owner } from './attributes.js';
+import { BlobReader } from './blob-reader.js';
+import { CasTree } from './cas/cas-tree.js';
+import { CasLayout } from './cas/layout.js';
+import { FileClock } from './file-clock.js';
+import { FileSystem } from './file-system.js';
+import { KernelView } from './kernel-view.js';
+import { FileContents } from './tree/file-contents.js';
+import { FilePool } from './tree/file-pool.js';
+import { Reaper } from './tree/reaper.js';
+import { TreeRows } from './tree/tree-rows.js';
+import { WritableTree } from './tree/writable-tree.js';
+
+export interface VfsOptions {
+  /** The cache folder. */
+  readonly directory: string;
+  readonly store: BlobStore;
+  readonly database: Database;
+  readonly routes: Routes;
+  readonly owner: Owner;
+  readonly retryForMs: number;
+  readonly clock: Clock;
+  readonly log: Log;
+}
+
+/** The file tree: `fileSystem` for a driver, `tree` and `contents` for those who change it from inside. */
+export interface Vfs {
+  readonly fileSystem: FileSystem;
+  readonly tree: WritableTree;
+  readonly contents: FileContents;
+  close(): Promise<void>;
+}
+
+/** Replays the journal. From here on, the blobs that the tree needs are safe from eviction. */
+export function openVfs({
+  directory,
+  store,
+  database,
+  routes,
+  owner,
+  retryForMs,
+  ...options
+}: VfsOptions): Vfs {
+  const { log } = options;
+  const stopping = new AbortController();
+  const { signal } = stopping;
+  // One listener for each download that a READ waits for.
+  setMaxListeners(0, signal);
+
+  const clock = new FileClock(options.clock);
+  const kernel = new KernelView();
+  const rows = new TreeRows({ journalDirectory: join(directory, 'journal'), database, store, log });
+  const tree: WritableTree = new WritableTree({
+    rows,
+    kernel,
+    clock,
+    owner,
+    onOrphan: (id) => reaper.add(id),
+  });
+  const pool = new FilePool(join(directory, 'pool'));
+  const reaper = new Reaper(tree, pool, kernel, log);
+  const blobs = new BlobReader({ store, routes, retryForMs, log, signal });
+  const contents = new FileContents({ tree, pool, reaper, blobs, store, kernel, clock, signal });
+  const cas = new CasTree(new CasLayout(routes, blobs).root(), owner, () => rows.allocateId());
+  const fileSystem = new FileSystem({ cas, tree, contents, pool, reaper, blobs, kernel, routes });
+
+  async function close(): Promise<void> {
+    stopping.abort(unavailable('the daemon is stopping'));
+    await contents.stop();
+    await reaper.stop();
+    await rows.close();
+    blobs.close();
+    pool.close();
+  }
+  return { fileSystem, tree, contents, close };
+}
