@@ -1,0 +1,19 @@
+import type { Log } from '../base/log.js';
+import type { FileSystem } from '../vfs/file-system.js';
+import type { MountPoint } from './mount-point.js';
+
+export interface DriverOptions {
+  readonly mountPoint: MountPoint;
+  readonly fileSystem: FileSystem;
+  readonly log: Log;
+}
+
+export interface Mounted {
+  /** False once someone else has unmounted it. */
+  readonly isAlive: boolean;
+  /** Fails the requests that wait, and unmounts even if the mount is in use. */
+  unmount(): Promise<void>;
+}
+
+/** Mounts the tree. It rejects with a message that says what the user can do. */
+export type Driver = (options: DriverOptions) => Promise<Mounted>;

@@ -1,0 +1,189 @@
+import { createHash } from 'node:crypto';
+import {
+  closeSync,
+  existsSync,
+  mkdirSync,
+  openSync,
+  readdirSync,
+  readlinkSync,
+  realpathSync,
+  writeFileSync,
+} from 'node:fs';
+import { basename, dirname, join, resolve } from 'node:path';
+import { type StatusError, errnoOf, failedPrecondition } from '../base/status-error.js';
+import { mountAsRoot, receiveDescriptor, socketPair, unmountAsRoot } from './libc.js';
+import { type MountRow, readMountTable } from './mount-table.js';
+import { type Outcome, type ProgramOptions, runProgram } from './program.js';
+
+const SUBTYPE = 'clientd';
+const FUSERMOUNT_TIMEOUT_MS = 15_000;
+const PROBE_TIMEOUT_MS = 3000;
+const MAX_SYMLINKS = 40;
+const OWN_NAMES = new Set(['cas', 'outputs', 'scratch']);
+
+const isRoot = (): boolean => process.getuid?.() === 0;
+
+/** Mounts are named for their cache folder, so that a daemon knows its predecessor's. */
+function sourceOf(cacheDirectory: string): string {
+  return `clientd-${createHash('sha256').update(cacheDirectory).digest('hex').slice(0, 12)}`;
+}
+
+/**
+ * Frees whatever waits on the mount of a daemon that was killed. One of its threads can be stuck behind a
+ * request that nobody will answer, and then keeps the connection and the cache folder's lock.
+ */
+export function abortStuckMounts(cacheDirectory: string): void {
+  const source = sourceOf(cacheDirectory);
+  for (const row of readMountTable()) {
+    if (row.source === source) abort(row);
+  }
+}
+
+function abort(row: MountRow): void {
+  try {
+    if (isRoot()) unmountAsRoot(row.path);
+    else writeFileSync(`/sys/fs/fuse/connections/${row.deviceMinor}/abort`, '1');
+  } catch {
+    // The connection is gone already, or the control files are not mounted. The caller sees what remains.
+  }
+}
+
+/** The folder that the tree is mounted on. Nothing here sends a request to a mount from this process. */
+export class MountPoint {
+  private constructor(
+    /** With symlinks resolved, as the mount table has it. */
+    readonly path: string,
+    private readonly source: string,
+  ) {}
+
+  /** Clears a dead mount and makes the folder. Refuses to hide files or another daemon's mount. */
+  static async prepare(path: string, cacheDirectory: string): Promise<MountPoint> {
+    const mountPoint = new MountPoint(resolveLinks(path), sourceOf(cacheDirectory));
+    await mountPoint.clearDeadMounts();
+    mkdirSync(mountPoint.path, { recursive: true, mode: 0o700 });
+    const stranger = readdirSync(mountPoint.path).find((name) => !OWN_NAMES.has(name));
+    if (stranger !== undefined) {
+      throw failedPrecondition(
+        `${path} is not empty (it holds "${stranger}"), and a mount would hide that; move it, or set mount.path`,
+      );
+    }
+    return mountPoint;
+  }
+
+  /** The options that any driver mounts with. */
+  get options(): string[] {
+    return [
+      'default_permissions',
+      'nosuid',
+      'nodev',
+      'noatime',
+      `fsname=${this.source}`,
+      `subtype=${SUBTYPE}`,
+    ];
+  }
+
+  /** Returns the connection's descriptor. */
+  async mount(): Promise<number> {
+    if (!existsSync('/dev/fuse')) {
+      throw failedPrecondition(
+        'there is no /dev/fuse; run "sudo modprobe fuse", or pass the device to the container',
+      );
+    }
+    try {
+      return await this.mountWithFusermount();
+    } catch (error) {
+      if (errnoOf(error) !== 'ENOENT') throw error;
+      if (isRoot()) return this.mountDirectly();
+      throw failedPrecondition(
+        'fusermount3 is not installed; install FUSE 3, as with "sudo apt install fuse3"',
+      );
+    }
+  }
+
+  /** Detaches our mount even if it is in use. */
+  async unmount(): Promise<void> {
+    if (this.topMount()?.source === this.source) await this.detach();
+  }
+
+  private async mountWithFusermount(): Promise<number> {
+    const [ours, theirs] = socketPair();
+    try {
+      await this.fusermount(['-o', this.options.join(',')], { fd: theirs, env: { _FUSE_COMMFD: '3' } });
+      return receiveDescriptor(ours);
+    } finally {
+      closeSync(ours);
+      closeSync(theirs);
+    }
+  }
+
+  private mountDirectly(): number {
+    const fd = openSync('/dev/fuse', 'r+');
+    try {
+      const options = `fd=${fd},rootmode=40000,user_id=0,group_id=${process.getgid?.() ?? 0},default_permissions`;
+      mountAsRoot(this.source, this.path, `fuse.${SUBTYPE}`, options);
+      return fd;
+    } catch (error) {
+      closeSync(fd);
+      throw error;
+    }
+  }
+
+  private async clearDeadMounts(): Promise<void> {
+    for (let row = this.topMount(); row?.type.startsWith('fuse'); row = this.topMount()) {
+      const probe = await runProgram('stat', ['--file-system', this.path], { timeoutMs: PROBE_TIMEOUT_MS });
+      const isDead = /not connected|connection abort/i.test(probe.stderr);
+      const isStuckAndOurs = probe.exitCode === undefined && row.source === this.source;
+      if (!isDead && !isStuckAndOurs) {
+        throw failedPrecondition(
+          `something is mounted on ${this.path} already; unmount it, or set mount.path`,
+        );
+      }
+      if (isStuckAndOurs) abort(row);
+      if (this.topMount()) await this.detach();
+    }
+  }
+
+  private async detach(): Promise<void> {
+    if (isRoot()) unmountAsRoot(this.path);
+    else await this.fusermount(['-u', '-z'], {});
+  }
+
+  private topMount(): MountRow | undefined {
+    return readMountTable().findLast((row) => row.path === this.path);
+  }
+
+  private async fusermount(args: string[], options: Omit<ProgramOptions, 'timeoutMs'>): Promise<void> {
+    const all = [...args, '--', this.path];
+    const outcome = await runProgram('fusermount3', all, { timeoutMs: FUSERMOUNT_TIMEOUT_MS, ...options });
+    if (outcome.exitCode !== 0) throw explain(outcome);
+  }
+}
+
+const REMEDIES: readonly (readonly [RegExp, string])[] = [
+  [/open \/dev\/fuse: Permission denied/, 'let users open it, with "sudo chmod 666 /dev/fuse"'],
+  [/mount failed: Operation not permitted/, 'a container or a NoNewPrivileges setting forbids mounting'],
+  [/mount failed: Permission denied/, 'AppArmor may allow mounts only in your home folder; set mount.path'],
+];
+
+function explain({ exitCode, stderr }: Outcome): StatusError {
+  if (exitCode === undefined) return failedPrecondition('fusermount3 did not finish in time');
+  const remedy = REMEDIES.find(([pattern]) => pattern.test(stderr))?.[1];
+  return failedPrecondition(
+    remedy ? `${stderr}; ${remedy}` : stderr || `fusermount3 exited with ${exitCode}`,
+  );
+}
+
+/** Like `realpath`, but with no `stat` of the last component, which fails on a dead mount. */
+function resolveLinks(path: string): string {
+  for (let hops = 0; hops < MAX_SYMLINKS; hops++) {
+    mkdirSync(dirname(path), { recursive: true });
+    const parent = realpathSync(dirname(path));
+    path = join(parent, basename(path));
+    try {
+      path = resolve(parent, readlinkSync(path));
+    } catch {
+      return path;
+    }
+  }
+  throw failedPrecondition(`${path} is a loop of symlinks`);
+}
