@@ -1,0 +1,77 @@
+import { realpathSync } from 'node:fs';
+import type { Clock } from '../base/clock.js';
+import type { Log } from '../base/log.js';
+import { StatusError, failedPrecondition } from '../base/status-error.js';
+import type { Routes } from '../cache/route.js';
+import type { Config, MountConfig } from '../config/config.js';
+import type { Mounted } from '../fuse/driver.js';
+import { type MountState, OutputService } from '../outputs/output-service.js';
+import type { Store } from '../store/store.js';
+import type { FileSystem } from '../vfs/file-system.js';
+import { openVfs } from '../vfs/vfs.js';
+
+export interface MountOptions {
+  readonly config: Config;
+  readonly store: Store;
+  readonly routes: Routes;
+  readonly clock: Clock;
+  readonly log: Log;
+}
+
+export interface Mount {
+  readonly outputs: OutputService;
+  /** Nothing when there is no mount. */
+  readonly path: string | undefined;
+  /** Why the mount that the config asks for is not there. */
+  readonly problem: string | undefined;
+  stop(): Promise<void>;
+}
+
+/** Opens the file tree and mounts it if it can. The tree opens either way, since its files need their pins. */
+export async function startMount({ config, store, routes, clock, log }: MountOptions): Promise<Mount> {
+  const { database } = store;
+  const { directory } = config.cache;
+  const owner = { uid: process.getuid?.() ?? 0, gid: process.getgid?.() ?? 0 };
+  const retryForMs = config.mount ? config.mount.retryForMs : 0;
+  const vfs = openVfs({ directory, store, database, routes, owner, retryForMs, clock, log });
+
+  let mounted: Mounted | undefined;
+  let problem: string | undefined;
+  try {
+    if (config.mount) mounted = await mountTree(config.mount, directory, vfs.fileSystem, log);
+  } catch (error) {
+    problem = StatusError.from(error).message;
+  }
+
+  function mountState(): MountState {
+    if (!config.mount) return { problem: 'its config says "mount": false' };
+    if (mounted?.isAlive) return { path: config.mount.path };
+    return { problem: problem ?? `${config.mount.path} was unmounted; restart clientd` };
+  }
+
+  return {
+    outputs: new OutputService({ vfs, store, database, routes, mountState, clock, log }),
+    path: mounted && config.mount ? config.mount.path : undefined,
+    problem,
+    async stop() {
+      try {
+        await mounted?.unmount();
+      } finally {
+        await vfs.close();
+      }
+    },
+  };
+}
+
+async function mountTree(
+  config: MountConfig,
+  cache: string,
+  fileSystem: FileSystem,
+  log: Log,
+): Promise<Mounted> {
+  if (process.platform !== 'linux') throw failedPrecondition('the mount needs Linux');
+  const { MountPoint } = await import('../fuse/mount-point.js');
+  const { mountKernel } = await import('../fuse/kernel/mount-kernel.js');
+  const mountPoint = await MountPoint.prepare(config.path, realpathSync(cache));
+  return mountKernel({ mountPoint, fileSystem, log });
+}

@@ -1,0 +1,52 @@
+import { isUtf8 } from 'node:buffer';
+import { crc32 } from 'node:zlib';
+import { invalidArgument, quote } from '../base/status-error.js';
+import { type ByteString, MAX_NAME_BYTES, isAscii, textToBytes } from '../vfs/byte-string.js';
+
+/** Linux's PATH_MAX. */
+export const MAX_PATH_BYTES = 4096;
+
+const BEYOND_LATIN1 = /[\u0100-\uffff]/;
+
+/**
+ * The bytes of a path that Bazel sent. It turns each UTF-8 byte into a character of its own, except in some
+ * places, so a path that does not undo into valid UTF-8 is taken as it is.
+ */
+export function decodeBazelPath(path: string): ByteString {
+  if (isAscii(path)) return path;
+  return !BEYOND_LATIN1.test(path) && isUtf8(Buffer.from(path, 'latin1')) ? path : textToBytes(path);
+}
+
+/** The components of a path inside an output path, with `..` still among them. */
+export function splitArtifactPath(path: string): ByteString[] {
+  const bytes = decodeBazelPath(path);
+  if (bytes.startsWith('/')) throw invalidArgument(`${quote(path)} is not relative to the output path`);
+  if (bytes.includes('\0')) throw invalidArgument(`${quote(path)} has a NUL byte`);
+  if (bytes.length > MAX_PATH_BYTES)
+    throw invalidArgument(`${quote(path)} is over ${MAX_PATH_BYTES} bytes long`);
+  const names = bytes.split('/').filter((name) => name !== '' && name !== '.');
+  let depth = 0;
+  for (const name of names) {
+    depth += name === '..' ? -1 : 1;
+    if (depth < 0) throw invalidArgument(`${quote(path)} leaves the output path`);
+  }
+  return names;
+}
+
+/** Where to stage an artifact. Staging follows no symlink, so `..` simply undoes a name. */
+export function parseStagingPath(path: string): ByteString[] {
+  const names: ByteString[] = [];
+  for (const name of splitArtifactPath(path)) {
+    if (name.length > MAX_NAME_BYTES)
+      throw invalidArgument(`${quote(path)} has a name of over ${MAX_NAME_BYTES} bytes`);
+    if (name === '..') names.pop();
+    else names.push(name);
+  }
+  if (names.length === 0) throw invalidArgument(`${quote(path)} is the output path itself`);
+  return names;
+}
+
+/** See `Inode.buildPathHash`. Never zero. */
+export function hashPath(names: readonly ByteString[]): number {
+  return crc32(names.join('/')) || 1;
+}

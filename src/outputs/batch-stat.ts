@@ -1,0 +1,59 @@
+import type { Call } from '../reapi/call.js';
+import { type outputService, outputServiceRev2, pack } from '../reapi/messages.js';
+import { isFile, isFolder } from '../vfs/attributes.js';
+import { toMs } from '../vfs/file-clock.js';
+import type { WritableTree } from '../vfs/tree/writable-tree.js';
+import { hashPath, splitArtifactPath } from './artifact-path.js';
+import type { Build } from './build.js';
+import { PathResolver, type Resolution } from './path-resolver.js';
+
+type StatResponse = outputService.BatchStatResponse.IStatResponse;
+
+const PATHS_PER_TURN = 2048;
+
+const ABSENT: StatResponse = {};
+/** On these two, Bazel looks at the mount for itself. */
+const NO_TYPE: StatResponse = { stat: {} };
+const FILE_WITHOUT_DIGEST: StatResponse = { stat: { file: {} } };
+const FOLDER: StatResponse = { stat: { directory: {} } };
+
+/**
+ * A running Bazel crashes when a `stat` from us shows that an output has changed, since it then asks for a time
+ * that the protocol cannot carry. So whatever may have changed behind its back gets an answer that sends it to
+ * the mount.
+ */
+export async function batchStat(
+  tree: WritableTree,
+  build: Build,
+  paths: readonly string[],
+  call: Call,
+): Promise<StatResponse[]> {
+  const responses: StatResponse[] = [];
+  for (let start = 0; start < paths.length; start += PATHS_PER_TURN) {
+    if (start > 0) await new Promise(setImmediate);
+    call.signal.throwIfAborted();
+    const resolver = new PathResolver(tree, build.record);
+    for (const path of paths.slice(start, start + PATHS_PER_TURN)) {
+      responses.push(statOf(resolver.resolve(splitArtifactPath(path)), build));
+    }
+  }
+  return responses;
+}
+
+function statOf(resolution: Resolution, build: Build): StatResponse {
+  if (resolution.kind !== 'found') return resolution.kind === 'absent' ? ABSENT : NO_TYPE;
+  const { inode, names } = resolution;
+  if (isFolder(inode)) return FOLDER;
+  // Symlinks too: what one points to, such as a source file, changes without our knowing.
+  if (!isFile(inode)) return NO_TYPE;
+
+  const { content } = inode;
+  const digest = content.kind === 'blob' || content.kind === 'pool' ? content.digest : undefined;
+  // A file that was moved or linked here between builds has a digest, but not the one that Bazel remembers.
+  const isBazelsOwn =
+    inode.buildPathHash === hashPath(names) || toMs(inode.ctime) > build.record.startedAtMs + 1;
+  if (digest?.fn !== build.fn || !isBazelsOwn) return FILE_WITHOUT_DIGEST;
+  return {
+    stat: { file: { locator: pack(outputServiceRev2.FileArtifactLocator, { digest: digest.toMessage() }) } },
+  };
+}

@@ -1,0 +1,36 @@
+import { isFolder } from '../vfs/attributes.js';
+import type { ByteString } from '../vfs/byte-string.js';
+import type { Inode } from '../vfs/tree/inode.js';
+import type { WritableTree } from '../vfs/tree/writable-tree.js';
+
+export interface WalkedFile {
+  readonly parent: number;
+  readonly name: ByteString;
+  readonly inode: Inode;
+}
+
+const ENTRIES_PER_TURN = 2048;
+
+/** Everything but the folders below a folder, in batches. The tree can change between two of them. */
+export async function* walkFiles(tree: WritableTree, rootId: number): AsyncGenerator<WalkedFile[]> {
+  // Depth first and resumed by cookie, so that memory follows the depth alone.
+  const stack = [{ id: rootId, afterCookie: 0 }];
+  while (stack.length > 0) {
+    const batch: WalkedFile[] = [];
+    let seen = 0;
+    for (let folder = stack.at(-1); folder && seen < ENTRIES_PER_TURN; folder = stack.at(-1)) {
+      let isFinished = true;
+      for (const { name, child, cookie } of tree.rows.list(folder.id, folder.afterCookie)) {
+        folder.afterCookie = cookie;
+        const inode = tree.rows.peekInode(child);
+        if (inode && isFolder(inode)) stack.push({ id: child, afterCookie: 0 });
+        else if (inode) batch.push({ parent: folder.id, name, inode });
+        isFinished = ++seen < ENTRIES_PER_TURN && stack.at(-1) === folder;
+        if (!isFinished) break;
+      }
+      if (isFinished) stack.pop();
+    }
+    yield batch;
+    await new Promise(setImmediate);
+  }
+}
