@@ -7,7 +7,6 @@ import type { Config } from '../config/config.js';
 import { GrpcServer } from '../grpc/grpc-server.js';
 import { Store } from '../store/store.js';
 import { CacheLock } from './cache-lock.js';
-// @ts-ignore Remove this line once mount.ts exists.
 import { startMount } from './mount.js';
 import { StopOrder } from './stop-order.js';
 
