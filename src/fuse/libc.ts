@@ -20,7 +20,7 @@ type Bound<Arguments extends unknown[]> = (...args: Arguments) => number;
 const socketpair = libc.func('int socketpair(int, int, int, void *)') as Bound<
   [number, number, number, Int32Array]
 >;
-const recvmsg = libc.func('ssize_t recvmsg(int, clientd_msghdr *, int)') as Bound<[number, object, number]>;
+const recvmsg = libc.func('intptr_t recvmsg(int, clientd_msghdr *, int)') as Bound<[number, object, number]>;
 const fcntl = libc.func('int fcntl(int, int, ...)') as Bound<[number, number, 'int', number]>;
 const mount = libc.func('int mount(str, str, str, ulong, str)') as Bound<
   [string, string, string, number, string]
@@ -28,7 +28,7 @@ const mount = libc.func('int mount(str, str, str, ulong, str)') as Bound<
 const umount2 = libc.func('int umount2(str, int)') as Bound<[string, number]>;
 
 /** `read(2)` itself. Node's throws at EAGAIN, which costs more than a whole request. */
-export const read = libc.func('ssize_t read(int, void *, size_t)') as Bound<[number, Buffer, number]>;
+export const read = libc.func('intptr_t read(int, void *, size_t)') as Bound<[number, Buffer, number]>;
 export const lastErrno = (): number => koffi.errno();
 
 const AF_UNIX = 1;
