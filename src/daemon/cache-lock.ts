@@ -8,7 +8,7 @@ import { errnoOf, failedPrecondition } from '../base/status-error.js';
 
 const LOCK_EX = 2;
 const LOCK_NB = 4;
-const ATTEMPTS = 20;
+const ATTEMPTS = 60;
 const RETRY_MS = 50;
 
 const flock = koffi.load(null).func('int flock(int fd, int operation)') as (
@@ -36,6 +36,15 @@ function isRunning(pid: number): boolean {
   }
 }
 
+/** A process that was killed, and of which one thread may still be stuck in the kernel. */
+function isZombie(pid: number): boolean {
+  try {
+    return /^State:\s+Z/m.test(readFileSync(`/proc/${pid}/status`, 'latin1'));
+  } catch {
+    return false;
+  }
+}
+
 /**
  * Keeps a cache folder to one daemon. The kernel drops the lock however its holder ends, and Node opens files
  * close-on-exec, so no child keeps it. The file is never removed: two daemons could then each lock their own.
@@ -43,14 +52,21 @@ function isRunning(pid: number): boolean {
 export class CacheLock {
   private constructor(private readonly fd: number) {}
 
-  static async acquire(directory: string, clock: Clock): Promise<CacheLock> {
+  /** `freeKilledHolder` is called when the lock is kept by a process that cannot finish dying. */
+  static async acquire(
+    directory: string,
+    clock: Clock,
+    freeKilledHolder?: () => Promise<void>,
+  ): Promise<CacheLock> {
     const path = join(directory, 'lock');
     const fd = openSync(path, constants.O_RDWR | constants.O_CREAT, 0o600);
     try {
       for (let attempt = 1; !tryLock(fd, path); attempt++) {
         // A holder that has only just taken the lock has yet to replace the pid of the one before it.
         const pid = readPid(path);
-        if ((pid !== undefined && isRunning(pid)) || attempt === ATTEMPTS) {
+        const isKilled = pid !== undefined && isZombie(pid);
+        if (isKilled) await freeKilledHolder?.();
+        if ((pid !== undefined && !isKilled && isRunning(pid)) || attempt === ATTEMPTS) {
           throw failedPrecondition(
             `another daemon (pid ${pid ?? 'unknown'}) is using ${directory}; ` +
               'stop it, or give this one its own XDG_CACHE_HOME and mount.path',

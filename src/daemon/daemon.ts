@@ -7,7 +7,7 @@ import type { Config } from '../config/config.js';
 import { GrpcServer } from '../grpc/grpc-server.js';
 import { Store } from '../store/store.js';
 import { CacheLock } from './cache-lock.js';
-import { startMount } from './mount.js';
+import { abortStuckMount, startMount } from './mount.js';
 import { StopOrder } from './stop-order.js';
 
 export interface DaemonOptions {
@@ -37,7 +37,7 @@ async function createCacheDirectory(directory: string): Promise<void> {
 async function startParts({ config, clock, log }: DaemonOptions, started: StopOrder): Promise<Daemon> {
   const { directory, maxSizeBytes, existenceForMs } = config.cache;
   await createCacheDirectory(directory);
-  const lock = await CacheLock.acquire(directory, clock);
+  const lock = await CacheLock.acquire(directory, clock, () => abortStuckMount(directory));
   started.add('the lock', () => lock.release());
 
   const store = await Store.open({ directory, maxSizeBytes, clock, log });

@@ -63,6 +63,11 @@ export async function startMount({ config, store, routes, clock, log }: MountOpt
   };
 }
 
+export async function abortStuckMount(cacheDirectory: string): Promise<void> {
+  const { abortMountsOf } = await import('../fuse/mount-point.js');
+  abortMountsOf(realpathSync(cacheDirectory));
+}
+
 async function mountTree(
   config: MountConfig,
   cache: string,

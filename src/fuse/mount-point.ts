@@ -32,7 +32,7 @@ function sourceOf(cacheDirectory: string): string {
  * Frees whatever waits on the mount of a daemon that was killed. One of its threads can be stuck behind a
  * request that nobody will answer, and then keeps the connection and the cache folder's lock.
  */
-export function abortStuckMounts(cacheDirectory: string): void {
+export function abortMountsOf(cacheDirectory: string): void {
   const source = sourceOf(cacheDirectory);
   for (const row of readMountTable()) {
     if (row.source === source) abort(row);
