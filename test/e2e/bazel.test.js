@@ -143,6 +143,7 @@ describe('Bazel 9, through the daemon, on buildbox-casd', function () {
       await workspace.run(['clean']);
       assert.match((await workspace.run(['build', ...flags, '//:plain', '//:tree'])).stderr, strategy);
       assert.equal(await inBin(workspace, 'cat plain.txt tree/a/link'), 'plain 0\ndeep\n');
+      assert.ok((await inBin(workspace, 'pwd -P')).startsWith(`${daemon.mountPath}/outputs/`));
     }
   });
 });
