@@ -16,7 +16,7 @@ function isInstalled([path, { version, optional }]) {
 const isLinked = lstatSync(join(root, 'node_modules'), { throwIfNoEntry: false })?.isSymbolicLink();
 
 if (!isLinked && !Object.entries(readJson('package-lock.json').packages).every(isInstalled)) {
-  const args = ['ci', '--include=dev', '--no-audit', '--no-fund'];
+  const args = ['ci', '--include=dev', '--no-audit', '--no-fund', '--loglevel=error'];
   const { status, error } = spawnSync('npm', args, { cwd: root, stdio: 'inherit' });
   if (error) console.error(`Could not run npm: ${error.message}`);
   process.exitCode = status ?? 1;
