@@ -29,6 +29,8 @@ export const TOOLS = {
   fusermount3: { command: 'fusermount3', debian: 'fuse3' },
   gcc: { command: 'gcc', debian: 'gcc' },
   openssl: { command: 'openssl', debian: 'openssl' },
+  // The system's, which any user can run.
+  python3: { command: 'python3', accepts: (path) => path.startsWith('/usr/'), debian: 'python3' },
   zip: { command: 'zip', debian: 'zip' },
 };
 

@@ -4,6 +4,7 @@ import { encode, outputServiceRev2, pack, re } from '#clientd/reapi/messages.js'
 import { digestOf, noise, putFolder } from '../fixtures/blobs.js';
 import { eventually, useMountedDaemon } from '../fixtures/mounted-daemon.js';
 import { OutputClient, treeLocator } from '../fixtures/output-client.js';
+import { requireTools, toolPath } from '../fixtures/tools.js';
 
 describe('the Output Service, for an ordinary user', () => {
   const world = useMountedDaemon({ ordinaryUser: true, config: { cache: { existenceFor: '1s' } } });
@@ -194,10 +195,11 @@ describe('the Output Service, for an ordinary user', () => {
     assert.deepEqual(await world.client.read(large, { instance: 'local' }), Buffer.alloc(300_000));
   });
 
-  it('hashes what was written through a mapping that is still open', async () => {
+  it('hashes what was written through a mapping that is still open', async function () {
+    requireTools(this, 'python3');
     const script = `import mmap,time\nf=open('${out.path}/mapped','w+b'); f.truncate(8192)
 m=mmap.mmap(f.fileno(),8192); m[:]=b'm'*8192; print('written',flush=True); time.sleep(60)`;
-    const writer = world.daemon.spawn('/usr/bin/python3', ['-c', script]);
+    const writer = world.daemon.spawn(toolPath('python3'), ['-c', script]);
     try {
       await writer.until('the write', ({ stdout }) => stdout.includes('written'));
       const digest = digestOf('m'.repeat(8192));
