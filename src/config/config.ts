@@ -11,6 +11,15 @@ export interface ClusterConfig {
   /** As the user wrote it, for messages. */
   readonly url: string;
   readonly endpoint: Endpoint;
+  /** Results built here stay here. */
+  readonly readOnly?: boolean;
+  /** Where its build events go. */
+  readonly bes?: { readonly url: string; readonly endpoint: Endpoint };
+}
+
+export interface ListenAddress {
+  readonly host: string;
+  readonly port: number;
 }
 
 export interface CacheConfig {
@@ -31,5 +40,7 @@ export interface Config {
   readonly cache: CacheConfig;
   readonly mount: MountConfig | false;
   readonly socketPath: string;
+  /** TCP addresses, beside the socket. */
+  readonly grpc: { readonly listen: readonly ListenAddress[] };
   readonly log: { readonly level: LogLevel };
 }

@@ -1,8 +1,9 @@
 import { join, sep } from 'node:path';
 import { z } from 'zod';
 import { StatusError, invalidArgument, quote } from '../base/status-error.js';
-import type { ClusterConfig, Config } from './config.js';
+import type { ClusterConfig, Config, ListenAddress } from './config.js';
 import { parseEndpoint } from './endpoint.js';
+import { parseListenAddress } from './listen-address.js';
 import { type Locations, parsePath } from './locations.js';
 import { parseDuration, parseSize } from './units.js';
 
@@ -79,7 +80,7 @@ function isWithin(path: string, folder: string): boolean {
 }
 
 function clustersSchema(home: string, socketPath: string): z.ZodType<ClusterConfig[]> {
-  const parseUrl = (url: string): Omit<ClusterConfig, 'prefix'> => {
+  const parseUrl = (url: string): Pick<ClusterConfig, 'url' | 'endpoint'> => {
     const endpoint = parseEndpoint(url, home);
     if (endpoint.kind === 'unix' && endpoint.path === socketPath) {
       throw invalidArgument(`${quote(url)} is clientd's own socket`);
@@ -89,14 +90,25 @@ function clustersSchema(home: string, socketPath: string): z.ZodType<ClusterConf
   const url = z.string('must be a URL, such as "grpcs://remote.example.com"').transform(parsedBy(parseUrl));
   const cluster = z.preprocess(
     (value) => (typeof value === 'string' ? { url: value } : value),
-    section({ url }, 'a URL, or an object with "url"'),
+    section(
+      { url, readOnly: z.boolean('must be true or false').optional(), bes: url.optional() },
+      'a URL, or an object with "url"',
+    ),
   );
   return z
     .record(z.string().transform(parsedBy(parsePrefix)), cluster, {
       error: (issue) =>
         issue.code === 'invalid_key' ? issue.issues[0]?.message : 'must be an object of prefixes and URLs',
     })
-    .transform((clusters) => Object.entries(clusters).map(([prefix, keys]) => ({ prefix, ...keys.url })));
+    .transform((clusters) =>
+      Object.entries(clusters).map(([prefix, { url, ...keys }]) => ({ prefix, ...url, ...keys })),
+    );
+}
+
+function listenSchema(): z.ZodType<ListenAddress[]> {
+  const address = z.union([z.string(), z.number()], 'must be an address, such as "127.0.0.1:8980"');
+  const toList = (value: unknown): unknown => (Array.isArray(value) ? value : [value]);
+  return z.preprocess(toList, z.array(address.transform(parsedBy(parseListenAddress))));
 }
 
 function mountSchema({ home, cacheDirectory }: Locations): z.ZodType<Config['mount']> {
@@ -135,6 +147,7 @@ export function configSchema(locations: Locations): z.ZodType<Config> {
       existenceFor: amount(parseDuration, 'a duration, such as "5m"').prefault('5m'),
     }).prefault({}),
     mount: mountSchema(locations).prefault({}),
+    grpc: section({ listen: listenSchema().prefault([]) }).prefault({}),
     log: section({
       level: z.enum(LOG_LEVELS, `must be one of ${LOG_LEVELS.join(', ')}`).prefault('info'),
     }).prefault({}),
