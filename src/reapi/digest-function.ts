@@ -1,5 +1,8 @@
 import { createHash } from 'node:crypto';
+import { createRequire } from 'node:module';
+import type * as Blake from '@napi-rs/blake-hash';
 import { invalidArgument } from '../base/status-error.js';
+import { Sha256TreeHasher } from './sha256-tree.js';
 
 /** Hashes one blob, chunk by chunk, on the calling thread. */
 export interface Hasher {
@@ -8,6 +11,18 @@ export interface Hasher {
 }
 
 const LOWER_CASE_HEX = /^[0-9a-f]*$/;
+
+let blake: typeof Blake | undefined;
+
+/** The library is native, and is loaded only for those who use BLAKE3. */
+function createBlake3Hasher(): Hasher {
+  blake ??= createRequire(import.meta.url)('@napi-rs/blake-hash') as typeof Blake;
+  const hasher = new blake.Blake3Hasher();
+  return {
+    update: (chunk) => hasher.update(Buffer.from(chunk.buffer, chunk.byteOffset, chunk.length)),
+    digest: (encoding) => hasher.digest(encoding),
+  };
+}
 
 export class DigestFunction {
   static readonly SHA256 = new DigestFunction(1, 'sha256', 32, true, () => createHash('sha256'));
@@ -18,6 +33,11 @@ export class DigestFunction {
     new DigestFunction(3, 'md5', 16, true, () => createHash('md5')),
     new DigestFunction(5, 'sha384', 48, true, () => createHash('sha384')),
     new DigestFunction(6, 'sha512', 64, true, () => createHash('sha512')),
+    new DigestFunction(8, 'sha256tree', 32, false, () => new Sha256TreeHasher()),
+    new DigestFunction(9, 'blake3', 32, false, createBlake3Hasher),
+    new DigestFunction(10, 'gitsha1', 20, false, (sizeBytes) =>
+      createHash('sha1').update(`blob ${sizeBytes}\0`),
+    ),
   ];
 
   private knownEmptyHash: string | undefined;
