@@ -1,7 +1,8 @@
 import { join } from 'node:path';
 import type { Config } from '../config/config.js';
 
-interface MountState {
+interface Served {
+  readonly grpcUrls?: readonly string[];
   readonly mountPath: string | undefined;
   readonly mountProblem: string | undefined;
 }
@@ -34,10 +35,11 @@ function describeRoutes({ clusters }: Config): string[] {
 }
 
 /** What `clientd serve` prints once the socket accepts. */
-export function readyMessage(config: Config, { mountPath, mountProblem }: MountState): string {
+export function readyMessage(config: Config, { grpcUrls = [], mountPath, mountProblem }: Served): string {
   const lines = [
     'clientd is ready.',
     `  Socket   ${config.socketPath}`,
+    ...grpcUrls.map((url) => `  TCP      ${url}`),
     `  Mount    ${mountPath ?? `none: ${mountProblem ?? 'turned off in the config'}`}`,
     ...describeRoutes(config),
     '',

@@ -1,4 +1,5 @@
 import { chmod, mkdir } from 'node:fs/promises';
+import type { Socket } from 'node:net';
 import type { Clock } from '../base/clock.js';
 import type { Log } from '../base/log.js';
 import { StatusError } from '../base/status-error.js';
@@ -8,6 +9,7 @@ import { GrpcServer } from '../grpc/grpc-server.js';
 import { Store } from '../store/store.js';
 import { CacheLock } from './cache-lock.js';
 import { abortStuckMount, startMount } from './mount.js';
+import { peerUser } from './peer-user.js';
 import { StopOrder } from './stop-order.js';
 
 export interface DaemonOptions {
@@ -17,6 +19,8 @@ export interface DaemonOptions {
 }
 
 export interface Daemon {
+  /** Where it listens beside the socket. */
+  readonly grpcUrls: readonly string[];
   /** Nothing when the socket is served alone. */
   readonly mountPath: string | undefined;
   /** Why a mount that was asked for is not there, with the remedy. */
@@ -56,9 +60,13 @@ async function startParts({ config, clock, log }: DaemonOptions, started: StopOr
   // Last, so that a client that can connect can also use the mount.
   const server = new GrpcServer({ routes, outputs: mount.outputs, log });
   started.add('the gRPC server', () => server.close());
+  const isOwner = async (socket: Socket): Promise<boolean> =>
+    (await peerUser(socket)) === (process.getuid?.() ?? -1);
+  const grpcUrls: string[] = [];
+  for (const address of config.grpc.listen) grpcUrls.push(await server.listenOnTcp(address, isOwner));
   await server.listenOnSocket(config.socketPath);
 
-  return { mountPath: mount.path, mountProblem: mount.problem, stop: () => started.stop() };
+  return { grpcUrls, mountPath: mount.path, mountProblem: mount.problem, stop: () => started.stop() };
 }
 
 /** Resolves once the socket accepts. A start that fails leaves nothing running, mounted or locked. */

@@ -1,9 +1,11 @@
 import { type Server as Listener, type Socket, createServer } from 'node:net';
 import { basename } from 'node:path';
+import type { Duplex } from 'node:stream';
 import { type ConnectionInjector, Server, ServerCredentials } from '@grpc/grpc-js';
 import { untilAborted } from '../base/clock.js';
 import type { Log } from '../base/log.js';
 import type { Routes } from '../cache/route.js';
+import type { ListenAddress } from '../config/config.js';
 import { serveActionCache } from './action-cache-service.js';
 import { AuthorityShim } from './authority-shim.js';
 import { hostOf } from './authority.js';
@@ -16,6 +18,7 @@ import { serveExecution } from './execution-service.js';
 import { widenFlowControl } from './flow-control.js';
 import { MAX_CALLS_PER_CONNECTION, MAX_MESSAGE_BYTES } from './limits.js';
 import { listenOnPrivateSocket } from './private-socket.js';
+import { TcpGate, type TcpGateOptions } from './tcp-gate.js';
 
 /** How long `close` waits for cancelled calls to let go of what they use. */
 const CLOSE_GRACE_MS = 2000;
@@ -39,6 +42,7 @@ export class GrpcServer {
   private readonly listeners: Listener[] = [];
   private readonly connections = new Set<Socket>();
   private readonly socketNames = new Set<string>();
+  private readonly gates: TcpGate[] = [];
   private closing: Promise<void> | undefined;
 
   constructor({ routes, outputs, log }: GrpcServerOptions) {
@@ -57,11 +61,18 @@ export class GrpcServer {
 
   /** Replaces a socket that is already at `path`, so the caller must hold the daemon's lock. */
   async listenOnSocket(path: string): Promise<void> {
-    const listener = createServer((socket) => this.accept(socket));
+    const listener = createServer((socket) => this.accept(socket, new AuthorityShim(socket)));
     this.listeners.push(listener);
     this.socketNames.add(basename(path));
     await listenOnPrivateSocket(listener, path);
     listener.on('error', (error) => this.log.error(`accepting a connection on ${path}: ${error.message}`));
+  }
+
+  /** Gives the URL that it listens at. A TCP client's `:authority` is legal, so it needs no shim. */
+  listenOnTcp(address: ListenAddress, isOwner: TcpGateOptions['isOwner']): Promise<string> {
+    const gate = new TcpGate({ isOwner, admit: (socket) => this.accept(socket, socket), log: this.log });
+    this.gates.push(gate);
+    return gate.listen(address);
   }
 
   /** Removes the socket and cancels the running calls. Their clients see UNAVAILABLE, which they retry. */
@@ -70,15 +81,16 @@ export class GrpcServer {
   }
 
   /** Serves a connection, of any transport, whose peer is trusted as the owner. */
-  private accept(socket: Socket): void {
+  private accept(socket: Socket, stream: Duplex): void {
     this.connections.add(socket);
     socket.once('close', () => this.connections.delete(socket));
-    this.injector.injectConnection(new AuthorityShim(socket));
+    this.injector.injectConnection(stream);
   }
 
   private async stop(): Promise<void> {
     // Closing a listener unlinks its socket.
     const closed = this.listeners.map((listener) => new Promise((resolve) => listener.close(resolve)));
+    for (const gate of this.gates) gate.close();
     for (const socket of this.connections) socket.destroy();
     await Promise.all(closed);
     this.server.forceShutdown();

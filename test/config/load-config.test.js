@@ -14,6 +14,7 @@ describe('parseConfig', () => {
   it('has a default for everything', () => {
     assert.deepEqual(parse({}), {
       clusters: [],
+      grpc: { listen: [] },
       cache: { directory: '/home/u/.cache/clientd', maxSizeBytes: 20 * 2 ** 30, existenceForMs: 300_000 },
       mount: { path: '/home/u/clientd', driver: 'kernel', retryForMs: 300_000 },
       socketPath: '/home/u/.cache/clientd/grpc',
