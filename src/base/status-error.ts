@@ -124,6 +124,7 @@ export const notFound = withCode(Code.NOT_FOUND);
 export const outOfRange = withCode(Code.OUT_OF_RANGE);
 export const permissionDenied = withCode(Code.PERMISSION_DENIED);
 export const resourceExhausted = withCode(Code.RESOURCE_EXHAUSTED);
+export const unauthenticated = withCode(Code.UNAUTHENTICATED);
 export const unavailable = withCode(Code.UNAVAILABLE);
 export const unimplemented = withCode(Code.UNIMPLEMENTED);
 

@@ -1,6 +1,6 @@
 import { invalidArgument, quote } from '../base/status-error.js';
 import type { ClusterConfig } from '../config/config.js';
-import { isLoopback } from '../upstream/is-loopback.js';
+import { isLoopback } from '../config/is-loopback.js';
 import type { RouteAddress } from './route-address.js';
 
 const LOCAL = 'local';

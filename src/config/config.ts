@@ -1,9 +1,34 @@
 import type { LogLevel } from '../base/log.js';
+import type { Secret } from './secret.js';
 
 /** Where a cluster listens. */
 export type Endpoint =
   | { readonly kind: 'tcp'; readonly host: string; readonly port: number; readonly tls: boolean }
   | { readonly kind: 'unix'; readonly path: string };
+
+/** Paths of PEM files, and the name to expect in the cluster's certificate. */
+export interface TlsConfig {
+  readonly ca?: string;
+  readonly cert?: string;
+  readonly key?: string;
+  readonly serverName?: string;
+}
+
+/** An HTTP proxy that takes CONNECT. */
+export interface ProxyConfig {
+  readonly host: string;
+  readonly port: number;
+  readonly authorization?: Secret;
+}
+
+/** Where a fixed header's value is. One of `value`, `file` and `env` is set. */
+export interface HeaderSource {
+  readonly value?: Secret;
+  readonly file?: string;
+  readonly env?: { readonly name: string; readonly value: Secret };
+  /** Goes in front of the value, as "Bearer " does. */
+  readonly prefix?: string;
+}
 
 export interface ClusterConfig {
   /** The instance name prefix that picks this cluster. The default cluster's is empty. */
@@ -14,7 +39,17 @@ export interface ClusterConfig {
   /** Results built here stay here. */
   readonly readOnly?: boolean;
   /** Where its build events go. */
-  readonly bes?: { readonly url: string; readonly endpoint: Endpoint };
+  readonly bes?: { readonly url: string; readonly endpoint: Endpoint; readonly proxy?: ProxyConfig };
+  readonly tls?: TlsConfig;
+  readonly proxy?: ProxyConfig;
+  /** 0 sends no pings. */
+  readonly keepaliveMs?: number;
+  readonly maxCalls?: Partial<Record<'requests' | 'downloads' | 'uploads' | 'executions', number>>;
+  readonly headers?: Readonly<Record<string, HeaderSource>>;
+  /** Callers' headers that hold credentials, beyond the well-known ones. */
+  readonly forwardHeaders?: readonly string[];
+  readonly credentialHelper?: { readonly path: string; readonly timeoutMs: number };
+  readonly netrc?: { readonly path: string; readonly isRequired: boolean };
 }
 
 export interface ListenAddress {

@@ -50,5 +50,5 @@ export async function loadConfig(named: string | undefined, env: NodeJS.ProcessE
   const locations = findLocations(env);
   const file = named === undefined ? findConfigFile(locations) : resolve(named);
   const value = file === undefined ? {} : await readConfigFile(file);
-  return { config: parseConfig(value, file ?? 'the default config', locations), file };
+  return { config: parseConfig(value, file ?? 'the default config', locations, env), file };
 }

@@ -1,10 +1,11 @@
 import { join, sep } from 'node:path';
 import { z } from 'zod';
-import { StatusError, invalidArgument, quote } from '../base/status-error.js';
+import { invalidArgument, quote } from '../base/status-error.js';
+import { clusterSchema } from './cluster-schema.js';
 import type { ClusterConfig, Config, ListenAddress } from './config.js';
-import { parseEndpoint } from './endpoint.js';
 import { parseListenAddress } from './listen-address.js';
 import { type Locations, parsePath } from './locations.js';
+import { amount, parsedBy, section } from './schema-parts.js';
 import { parseDuration, parseSize } from './units.js';
 
 const MIN_CACHE_BYTES = 1024 * 1024;
@@ -20,35 +21,6 @@ const RESERVED_SEGMENTS = [
   'capabilities',
   'compressed-blobs',
 ];
-
-/** Makes a transform of a parser that throws, so that its message is reported with its key. */
-function parsedBy<T>(parse: (text: string) => T) {
-  return (value: string | number, context: z.RefinementCtx): T => {
-    try {
-      return parse(String(value));
-    } catch (error) {
-      if (!(error instanceof StatusError)) throw error;
-      context.addIssue({ code: 'custom', message: error.message });
-      return z.NEVER;
-    }
-  };
-}
-
-/** An object that refuses unknown keys, and says which ones it knows. */
-function section<Shape extends z.ZodRawShape>(
-  shape: Shape,
-  expected = 'an object',
-): z.ZodObject<Shape, z.core.$strict> {
-  const known = Object.keys(shape).join(', ');
-  return z.strictObject(shape, {
-    error: ({ code }) =>
-      code === 'unrecognized_keys' ? `unknown key; the keys here are ${known}` : `must be ${expected}`,
-  });
-}
-
-function amount(parse: (text: string) => number, expected: string): z.ZodType<number, string | number> {
-  return z.union([z.string(), z.number()], `must be ${expected}`).transform(parsedBy(parse));
-}
 
 function parseCacheSize(text: string): number {
   const sizeBytes = parseSize(text);
@@ -75,34 +47,22 @@ function parsePrefix(prefix: string): string {
   return prefix;
 }
 
-function isWithin(path: string, folder: string): boolean {
+export function isWithin(path: string, folder: string): boolean {
   return join(path, sep).startsWith(join(folder, sep));
 }
 
-function clustersSchema(home: string, socketPath: string): z.ZodType<ClusterConfig[]> {
-  const parseUrl = (url: string): Pick<ClusterConfig, 'url' | 'endpoint'> => {
-    const endpoint = parseEndpoint(url, home);
-    if (endpoint.kind === 'unix' && endpoint.path === socketPath) {
-      throw invalidArgument(`${quote(url)} is clientd's own socket`);
-    }
-    return { url, endpoint };
-  };
-  const url = z.string('must be a URL, such as "grpcs://remote.example.com"').transform(parsedBy(parseUrl));
-  const cluster = z.preprocess(
-    (value) => (typeof value === 'string' ? { url: value } : value),
-    section(
-      { url, readOnly: z.boolean('must be true or false').optional(), bes: url.optional() },
-      'a URL, or an object with "url"',
-    ),
-  );
+function clustersSchema(
+  home: string,
+  socketPath: string,
+  env: NodeJS.ProcessEnv,
+): z.ZodType<ClusterConfig[]> {
+  const cluster = clusterSchema(home, socketPath, env);
   return z
     .record(z.string().transform(parsedBy(parsePrefix)), cluster, {
       error: (issue) =>
         issue.code === 'invalid_key' ? issue.issues[0]?.message : 'must be an object of prefixes and URLs',
     })
-    .transform((clusters) =>
-      Object.entries(clusters).map(([prefix, { url, ...keys }]) => ({ prefix, ...url, ...keys })),
-    );
+    .transform((clusters) => Object.entries(clusters).map(([prefix, keys]) => ({ prefix, ...keys })));
 }
 
 function listenSchema(): z.ZodType<ListenAddress[]> {
@@ -137,11 +97,11 @@ function mountSchema({ home, cacheDirectory }: Locations): z.ZodType<Config['mou
 }
 
 /** The keys that users write, with their defaults, and how they become a `Config`. */
-export function configSchema(locations: Locations): z.ZodType<Config> {
+export function configSchema(locations: Locations, env: NodeJS.ProcessEnv): z.ZodType<Config> {
   const directory = locations.cacheDirectory;
   const socketPath = join(directory, 'grpc');
   return section({
-    clusters: clustersSchema(locations.home, socketPath).prefault({}),
+    clusters: clustersSchema(locations.home, socketPath, env).prefault({}),
     cache: section({
       maxSize: amount(parseCacheSize, 'a size, such as "20GiB"').prefault('20GiB'),
       existenceFor: amount(parseDuration, 'a duration, such as "5m"').prefault('5m'),

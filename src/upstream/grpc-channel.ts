@@ -1,15 +1,19 @@
 import type { Client, ServiceError } from '@grpc/grpc-js';
+import { type Clock, systemClock } from '../base/clock.js';
 import { Code, type StatusDetail, StatusError, toCode, unavailable } from '../base/status-error.js';
 import type { ClusterConfig } from '../config/config.js';
 import type { Call } from '../reapi/call.js';
 import { decode, rpc } from '../reapi/messages.js';
 import type { Method } from '../reapi/methods.js';
-import { GrpcConnection } from './grpc-connection.js';
+import { GrpcConnection, hostAndPort } from './grpc-connection.js';
 import { outgoingMetadata } from './outgoing-metadata.js';
 import { Semaphore } from './semaphore.js';
+import { readAll, writeAll } from './stream-flow.js';
 import { type UpstreamTimeouts, clusterName } from './upstream.js';
 
 type ClientMethod<Request, Response> = Method<Request, unknown, never, Response>;
+
+type CallKind = 'unary' | 'download' | 'upload' | 'watch' | 'bidi';
 
 /** One call in flight: it ends when its caller leaves, or when the cluster keeps us waiting too long. */
 class Flight {
@@ -56,21 +60,29 @@ class Flight {
 export class GrpcChannel {
   readonly name: string;
   private readonly connection: GrpcConnection;
+  // A server allows a connection only so many streams, often 100, and executions could take them all.
+  private readonly watchConnection: GrpcConnection;
   private readonly flights = new Set<Flight>();
   // Each kind has its own bound, so that long transfers and executions never hold up a look-up.
-  private readonly slots = {
-    unary: new Semaphore(128),
-    download: new Semaphore(32),
-    upload: new Semaphore(32),
-    watch: new Semaphore(4096),
-  };
+  private readonly slots: Record<CallKind, Semaphore>;
 
   constructor(
     config: ClusterConfig,
     private readonly timeouts: UpstreamTimeouts,
+    clock: Clock = systemClock,
   ) {
-    this.name = clusterName(config);
-    this.connection = new GrpcConnection(config.endpoint, timeouts.connectMs);
+    const { proxy, maxCalls } = config;
+    this.name = clusterName(config) + (proxy ? ` through the proxy ${hostAndPort(proxy)}` : '');
+    this.connection = new GrpcConnection(config, timeouts.connectMs, clock);
+    this.watchConnection = new GrpcConnection(config, timeouts.connectMs, clock);
+    this.slots = {
+      unary: new Semaphore(maxCalls?.requests ?? 128),
+      download: new Semaphore(maxCalls?.downloads ?? 32),
+      upload: new Semaphore(maxCalls?.uploads ?? 32),
+      watch: new Semaphore(maxCalls?.executions ?? 4096),
+      // A build's event stream must not wait behind that build's executions.
+      bidi: new Semaphore(256),
+    };
   }
 
   async unary<Request, Response>(
@@ -78,7 +90,7 @@ export class GrpcChannel {
     request: NoInfer<Request>,
     call: Call,
   ): Promise<Response> {
-    const flight = await this.begin(this.slots.unary, call);
+    const flight = await this.begin('unary', call);
     try {
       flight.startTimer(this.timeouts.answerMs);
       return await new Promise((resolve, reject) => {
@@ -106,7 +118,7 @@ export class GrpcChannel {
     request: NoInfer<Request>,
     call: Call,
   ): AsyncIterable<Response> {
-    const flight = await this.begin(this.slots[kind], call);
+    const flight = await this.begin(kind, call);
     let isComplete = false;
     try {
       const stream = flight.client.makeServerStreamRequest(
@@ -140,7 +152,7 @@ export class GrpcChannel {
     requests: AsyncIterable<NoInfer<Request>>,
     call: Call,
   ): Promise<Response> {
-    const flight = await this.begin(this.slots.upload, call);
+    const flight = await this.begin('upload', call);
     let outcome: { error: unknown; response: Response | undefined } | undefined;
     let wake = (): void => {};
     const waitFor = async (timeoutMs: number, start: () => void): Promise<void> => {
@@ -178,15 +190,53 @@ export class GrpcChannel {
     }
   }
 
+  /** Both ways at once, each with backpressure and no time limit. An error from `requests` comes out as it is. */
+  async *bidiStream<Request, Response>(
+    method: ClientMethod<Request, Response>,
+    requests: AsyncIterable<NoInfer<Request>>,
+    call: Call,
+  ): AsyncIterable<Response> {
+    const flight = await this.begin('bidi', call);
+    const ended = new AbortController();
+    let requestFailure: { cause: unknown } | undefined;
+    let isComplete = false;
+    try {
+      const stream = flight.client.makeBidiStreamRequest(
+        method.path,
+        method.requestSerialize,
+        method.responseDeserialize,
+        outgoingMetadata(call),
+      );
+      flight.attach(stream);
+      writeAll(requests, stream, ended.signal).catch((cause: unknown) => {
+        if (ended.signal.aborted) return;
+        requestFailure = { cause };
+        stream.cancel();
+      });
+      yield* readAll<Response>(stream);
+      isComplete = true;
+    } catch (cause) {
+      throw requestFailure ? requestFailure.cause : this.explain(flight.reason ?? cause);
+    } finally {
+      ended.abort();
+      flight.end(isComplete);
+    }
+  }
+
   close(): void {
     for (const flight of this.flights) flight.cancel(unavailable('clientd is stopping'));
     this.connection.close();
+    this.watchConnection.close();
   }
 
-  private async begin(slots: Semaphore, call: Call): Promise<Flight> {
+  private async begin(kind: CallKind, call: Call): Promise<Flight> {
+    const slots = this.slots[kind];
+    const connection = kind === 'watch' ? this.watchConnection : this.connection;
     await slots.acquire(call.signal);
     try {
-      const flight = new Flight(await this.connection.get(call.signal), call.signal, (ended) => {
+      const link = await connection.hold(call.signal);
+      const flight = new Flight(link.client, call.signal, (ended) => {
+        link.release();
         this.flights.delete(ended);
         slots.release();
       });

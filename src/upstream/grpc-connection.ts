@@ -1,17 +1,13 @@
-import { existsSync, readFileSync } from 'node:fs';
-import { ChannelCredentials, type ChannelOptions, Client, connectivityState } from '@grpc/grpc-js';
-import { untilAborted } from '../base/clock.js';
-import { unavailable } from '../base/status-error.js';
-import type { Endpoint } from '../config/config.js';
-import { isLoopback } from './is-loopback.js';
+import { type ChannelOptions, Client, connectivityState } from '@grpc/grpc-js';
+import { type Clock, untilAborted } from '../base/clock.js';
+import { StatusError, unavailable } from '../base/status-error.js';
+import type { ClusterConfig } from '../config/config.js';
+import { Handshake } from './handshake.js';
+import { TlsFiles, type TlsMaterial } from './tls-files.js';
 
 const MIN_REDIAL_INTERVAL_MS = 100;
-const ROOT_BUNDLES = [
-  '/etc/ssl/certs/ca-certificates.crt',
-  '/etc/pki/tls/certs/ca-bundle.crt',
-  '/etc/ssl/ca-bundle.pem',
-  '/etc/ssl/cert.pem',
-];
+const DEFAULT_KEEPALIVE_MS = 60_000;
+const MAX_PING_TIMEOUT_MS = 20_000;
 
 const OPTIONS: ChannelOptions = {
   // The default of 64 KiB allows only that much per round trip.
@@ -23,27 +19,62 @@ const OPTIONS: ChannelOptions = {
   'grpc.service_config_disable_resolution': 1,
   // A shared subchannel would hand its backoff on to the next client.
   'grpc.use_local_subchannel_pool': 1,
+  'grpc.enable_http_proxy': 0,
 };
 
-/** Keeps a grpc-js client connected to one endpoint. */
+/** One grpc-js client. Once replaced, it stays open for the calls that hold it. */
+export class Link {
+  readonly dialledAtMs = performance.now();
+  private holders = 1;
+
+  constructor(
+    readonly client: Client,
+    readonly handshake: Handshake,
+    readonly material: TlsMaterial | undefined,
+  ) {}
+
+  get state(): connectivityState {
+    return this.client.getChannel().getConnectivityState(false);
+  }
+
+  hold(): this {
+    this.holders++;
+    return this;
+  }
+
+  release(): void {
+    if (--this.holders > 0) return;
+    const isConnected = this.state === connectivityState.READY;
+    this.client.close();
+    if (!isConnected) this.handshake.destroySockets();
+  }
+}
+
+/** Keeps a grpc-js client connected to one endpoint, with the certificates that are on disk now. */
 export class GrpcConnection {
-  private client: Client | undefined;
-  private credentials: ChannelCredentials | undefined;
-  private connecting: Promise<Client> | undefined;
-  private dialledAtMs = 0;
+  private readonly tlsFiles: TlsFiles | undefined;
+  private link: Link | undefined;
+  private connecting: Promise<Link> | undefined;
   private isClosed = false;
 
   constructor(
-    private readonly endpoint: Endpoint,
+    private readonly config: ClusterConfig,
     private readonly timeoutMs: number,
-  ) {}
+    clock: Clock,
+  ) {
+    const { endpoint, tls = {} } = config;
+    if (endpoint.kind === 'tcp' && endpoint.tls) this.tlsFiles = new TlsFiles(tls, clock);
+  }
 
-  /** A client that is connected, or that has just failed to connect and will tell a call why. */
-  async get(signal: AbortSignal): Promise<Client> {
+  /** A link that is connected, or that has just failed to connect and will tell a call why. Release it. */
+  async hold(signal: AbortSignal): Promise<Link> {
+    const material = this.tlsFiles && (await untilAborted(this.tlsFiles.current(), signal));
     if (this.isClosed) throw unavailable('clientd is stopping');
-    if (this.client && stateOf(this.client) === connectivityState.READY) return this.client;
-    this.connecting ??= this.connect().finally(() => (this.connecting = undefined));
-    return untilAborted(this.connecting, signal);
+    const { link } = this;
+    if (link?.state === connectivityState.READY && link.material === material) return link.hold();
+    this.connecting ??= this.connect(material).finally(() => (this.connecting = undefined));
+    const connected = await untilAborted(this.connecting, signal);
+    return connected === this.link ? connected.hold() : this.hold(signal);
   }
 
   close(): void {
@@ -52,22 +83,31 @@ export class GrpcConnection {
   }
 
   private drop(): void {
-    this.client?.close();
-    this.client = undefined;
+    this.link?.release();
+    this.link = undefined;
   }
 
-  private async connect(): Promise<Client> {
+  private async connect(material: TlsMaterial | undefined): Promise<Link> {
     // After a failure grpc-js refuses calls for up to two minutes of backoff. A new client tries at once.
-    const hasFailed = this.client && stateOf(this.client) === connectivityState.TRANSIENT_FAILURE;
-    if (hasFailed && performance.now() - this.dialledAtMs >= MIN_REDIAL_INTERVAL_MS) this.drop();
-    const client = (this.client ??= this.dial());
-    const channel = client.getChannel();
+    const isSpent =
+      this.link?.state === connectivityState.TRANSIENT_FAILURE &&
+      performance.now() - this.link.dialledAtMs >= MIN_REDIAL_INTERVAL_MS;
+    if (isSpent || this.link?.material !== material) this.drop();
+    const link = (this.link ??= this.dial(material));
+    const channel = link.client.getChannel();
     const deadline = Date.now() + this.timeoutMs;
     for (;;) {
       const state = channel.getConnectivityState(true);
       if (state === connectivityState.SHUTDOWN) throw unavailable('clientd is stopping');
-      if (state === connectivityState.READY || state === connectivityState.TRANSIENT_FAILURE) return client;
-      if (stateOf(client) !== state) continue;
+      if (state === connectivityState.READY) {
+        link.handshake.failure = undefined;
+        return link;
+      }
+      if (state === connectivityState.TRANSIENT_FAILURE) {
+        if (link.handshake.failure) throw StatusError.from(link.handshake.failure);
+        return link;
+      }
+      if (link.state !== state) continue;
       const timeout = await new Promise((resolve) =>
         channel.watchConnectivityState(state, deadline, resolve),
       );
@@ -78,30 +118,33 @@ export class GrpcConnection {
     }
   }
 
-  private dial(): Client {
-    const { endpoint } = this;
-    this.dialledAtMs = performance.now();
+  private dial(material: TlsMaterial | undefined): Link {
+    const { endpoint, proxy, tls, keepaliveMs = DEFAULT_KEEPALIVE_MS } = this.config;
+    const options = { ...OPTIONS, ...keepaliveOptions(keepaliveMs) };
     if (endpoint.kind === 'unix') {
-      return new Client(`unix:${endpoint.path}`, ChannelCredentials.createInsecure(), OPTIONS);
+      const plain = new Handshake({ authority: 'localhost', proxy: undefined, tls: undefined });
+      return new Link(new Client(`unix:${endpoint.path}`, plain, options), plain, undefined);
     }
-    this.credentials ??= endpoint.tls
-      ? ChannelCredentials.createSsl(systemRoots())
-      : ChannelCredentials.createInsecure();
-    const host = endpoint.host.replace(/^\[|\]$/g, '');
-    const target = `dns:${host.includes(':') ? `[${host}]` : host}:${endpoint.port}`;
-    return new Client(target, this.credentials, {
-      ...OPTIONS,
-      'grpc.enable_http_proxy': isLoopback(host) ? 0 : 1,
+    const serverName = tls?.serverName ?? endpoint.host;
+    const plan = { authority: hostAndPort(endpoint), proxy, tls: material && { ...material, serverName } };
+    const handshake = new Handshake(plan);
+    const client = new Client(`dns:${hostAndPort(proxy ?? endpoint)}`, handshake, {
+      ...options,
+      'grpc.default_authority': hostAndPort({ host: serverName, port: endpoint.port }),
     });
+    return new Link(client, handshake, material);
   }
 }
 
-function stateOf(client: Client): connectivityState {
-  return client.getChannel().getConnectivityState(false);
+/** Pings go only while calls are open: servers hang up on a client that pings an idle connection. */
+function keepaliveOptions(intervalMs: number): ChannelOptions {
+  if (intervalMs === 0) return {};
+  return {
+    'grpc.keepalive_time_ms': intervalMs,
+    'grpc.keepalive_timeout_ms': Math.min(intervalMs, MAX_PING_TIMEOUT_MS),
+  };
 }
 
-/** Node's built-in roots, which serve where there is no bundle, lack those that an administrator added. */
-function systemRoots(): Buffer | null {
-  const bundle = process.env.SSL_CERT_FILE || ROOT_BUNDLES.find((path) => existsSync(path));
-  return bundle === undefined ? null : readFileSync(bundle);
+export function hostAndPort({ host, port }: { host: string; port: number }): string {
+  return `${host.includes(':') ? `[${host}]` : host}:${port}`;
 }

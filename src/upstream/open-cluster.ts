@@ -1,16 +1,40 @@
 import type { Clock } from '../base/clock.js';
-import type { ClusterConfig } from '../config/config.js';
+import type { ClusterConfig, Endpoint } from '../config/config.js';
 import { GrpcChannel } from './grpc-channel.js';
 import { ReapiUpstream } from './reapi-upstream.js';
 import { RetryingUpstream } from './retrying-upstream.js';
 import { type Cluster, DEFAULT_TIMEOUTS } from './upstream.js';
 
+/** A cluster that speaks gRPC, so that calls can be passed on to it as they are. */
+export interface GrpcCluster extends Cluster {
+  /** To the cluster's own URL. */
+  readonly relay: GrpcChannel;
+  /** To its `bes` URL, if it has one, with the same TLS files, proxy and credentials. */
+  readonly bes: GrpcChannel | undefined;
+}
+
 /** Picks the protocol for a cluster and puts the policies around it. It connects on first use. */
-export function openCluster(config: ClusterConfig, clock: Clock, timeouts = DEFAULT_TIMEOUTS): Cluster {
-  const channel = new GrpcChannel(config, timeouts);
+export function openCluster(config: ClusterConfig, clock: Clock, timeouts = DEFAULT_TIMEOUTS): GrpcCluster {
+  const relay = new GrpcChannel(config, timeouts, clock);
+  const besConfig = besConfigOf(config);
+  const bes = besConfig && new GrpcChannel(besConfig, timeouts, clock);
   return {
     config,
-    instance: (name) => new RetryingUpstream(new ReapiUpstream(channel, name), clock),
-    close: () => channel.close(),
+    relay,
+    bes,
+    instance: (name) => new RetryingUpstream(new ReapiUpstream(relay, name), clock),
+    close: () => {
+      relay.close();
+      bes?.close();
+    },
   };
+}
+
+function besConfigOf(config: ClusterConfig): ClusterConfig | undefined {
+  const { bes, tls } = config;
+  if (!bes) return undefined;
+  const hostOf = (endpoint: Endpoint): string => (endpoint.kind === 'tcp' ? endpoint.host : '');
+  // `serverName` stands in for the cluster's own host, and for no other.
+  const serverName = hostOf(bes.endpoint) === hostOf(config.endpoint) ? tls?.serverName : undefined;
+  return { ...config, ...bes, proxy: bes.proxy, tls: { ...tls, serverName } };
 }

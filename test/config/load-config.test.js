@@ -56,7 +56,7 @@ describe('parseConfig', () => {
     [{ log: { level: 'loud' } }, 'log.level: must be one of trace'],
     [{ clusters: ['a'] }, 'clusters: must be an object'],
     [{ clusters: { a: {} } }, 'clusters.a.url: must be a URL'],
-    [{ clusters: { a: { url: 'h', tls: true } } }, 'clusters.a.tls: unknown key'],
+    [{ clusters: { a: { url: 'h', ssl: true } } }, 'clusters.a.ssl: unknown key'],
     [{ clusters: { '': 'ftp://h' } }, 'clusters[""].url: "ftp://h" has the unsupported scheme'],
     [{ clusters: { 'local/a': 'h' } }, 'clusters["local/a"]: "local" names the cache on this machine'],
     [{ clusters: { 'a/': 'h' } }, 'clusters["a/"]: a prefix must not start or end with "/"'],
