@@ -1,4 +1,5 @@
 import type { Clock } from '../base/clock.js';
+import type { Log } from '../base/log.js';
 import type { BlobStore } from '../store/blob-store.js';
 import type { BoundedTable } from './bounded-table.js';
 import type { Downloads } from './downloads.js';
@@ -8,6 +9,7 @@ import type { ExistenceCache } from './existence-cache.js';
 export interface CacheParts {
   readonly store: BlobStore;
   readonly clock: Clock;
+  readonly log: Log;
   readonly downloads: Downloads;
   readonly existence: ExistenceCache;
   readonly tables: Readonly<

@@ -3,8 +3,6 @@ import type { Clock } from '../base/clock.js';
 import type { Log } from '../base/log.js';
 import { failedPrecondition, notFound, quote } from '../base/status-error.js';
 import type { ClusterConfig } from '../config/config.js';
-import type { Call } from '../reapi/call.js';
-import type { longrunning } from '../reapi/messages.js';
 import type { BlobStore } from '../store/blob-store.js';
 import type { Database } from '../store/database.js';
 import { openCluster } from '../upstream/open-cluster.js';
@@ -16,10 +14,12 @@ import { Downloads } from './downloads.js';
 import { ExistenceCache } from './existence-cache.js';
 import { LocalRoute } from './local-route.js';
 import { type RouteAddress, parseOperationName, parseRouteKey, routeKey } from './route-address.js';
-import type { Route, Routes } from './route.js';
+import type { Route, RouteOperations, Routes } from './route.js';
 import { RoutingTable, checkInstanceName } from './routing-table.js';
 
 const MAX_ROUTE_OBJECTS = 256;
+/** Expired presence answers no question, but for this long it tells a lost blob from one that never was. */
+const BELIEF_MS = 24 * 60 * 60 * 1000;
 const MIN_TABLE_BYTES = 64 * 1024;
 
 export interface CacheOptions {
@@ -49,13 +49,13 @@ export class Cache implements Routes {
       return new BoundedTable({ database, clock, log, name, maxBytes, maxAgeMs });
     };
     const tables = {
-      existence: table('existence', 0.02, existenceForMs),
+      existence: table('existence', 0.02, Math.max(existenceForMs, BELIEF_MS)),
       provenance: table('provenance', 0.02),
       localResults: table('local-results', 0.05),
       upstreamResults: table('upstream-results', 0.02),
     };
     const existence = new ExistenceCache(tables.existence, existenceForMs, clock);
-    this.parts = { store, clock, tables, existence, downloads: new Downloads(store, clock) };
+    this.parts = { store, clock, log, tables, existence, downloads: new Downloads(store, clock) };
   }
 
   resolve(instanceName: string, authority?: string): Route {
@@ -66,14 +66,13 @@ export class Cache implements Routes {
     return this.routes.get(key) ?? this.routeAt(parseRouteKey(key));
   }
 
-  async *waitExecution(operationName: string, call: Call): AsyncIterable<longrunning.IOperation> {
+  operationsOf(operationName: string): { operations: RouteOperations; upstreamName: string } {
     const { address, upstreamName } = parseOperationName(operationName);
     checkInstanceName(address.instance);
     const isConfigured = address.cluster !== undefined && this.clusters.has(address.cluster);
-    const route = isConfigured ? this.routeAt(address) : undefined;
-    if (!(route instanceof ClusterRoute))
-      throw notFound(`operation ${quote(operationName)} is on no configured cluster`);
-    yield* route.waitExecution(upstreamName, call);
+    const operations = isConfigured ? this.routeAt(address).operations : undefined;
+    if (!operations) throw notFound(`operation ${quote(operationName)} is on no configured cluster`);
+    return { operations, upstreamName };
   }
 
   /** Ends downloads and calls in flight, and saves what was learnt. Close the store after this. */

@@ -49,8 +49,8 @@ export class CachedResults implements RouteResults {
    * The cluster lost a blob, and any result so far may name it. One row records the time; being newer than the
    * results that it speaks of, it is evicted after them.
    */
-  distrustAll(): void {
-    void this.table.set(this.scope.prefix);
+  distrustAll(): Promise<void> {
+    return this.table.set(this.scope.prefix);
   }
 
   private isTrusted(stampMs: number): boolean {

@@ -1,16 +1,16 @@
-import { type StatusDetail, StatusError, unimplemented } from '../base/status-error.js';
 import type { Call } from '../reapi/call.js';
 import type { Digest } from '../reapi/digest.js';
 import type { longrunning, re } from '../reapi/messages.js';
-import { type Cluster, type Upstream, type UpstreamExecutor, clusterName } from '../upstream/upstream.js';
+import { type Cluster, type Upstream, clusterName } from '../upstream/upstream.js';
 import type { CacheParts } from './cache-parts.js';
 import { CachedResults } from './cached-results.js';
 import { proxiedCapabilities } from './capabilities.js';
+import { ClusterExecution } from './cluster-execution.js';
 import { ExistenceCachingBlobs } from './existence-caching-blobs.js';
-import { failureDetails, missingBlobs } from './missing-blobs.js';
 import { Provenance } from './provenance.js';
 import { ReadThrough } from './read-through.js';
-import { routeKey, routedOperationName } from './route-address.js';
+import { Repairer } from './repairer.js';
+import { routeKey } from './route-address.js';
 import type { Route, RouteBlobs } from './route.js';
 import { RowScope } from './row-scope.js';
 import { WriteThrough } from './write-through.js';
@@ -21,7 +21,9 @@ export class ClusterRoute implements Route {
   readonly cluster: string;
   readonly blobs: RouteBlobs;
   readonly results: CachedResults;
+  readonly operations: ClusterExecution;
   readonly provenance: Provenance;
+  private readonly repairer: Repairer;
   private readonly name: string;
   private readonly upstream: Upstream;
   private readonly remoteBlobs: ExistenceCachingBlobs;
@@ -39,30 +41,28 @@ export class ClusterRoute implements Route {
     const scope = new RowScope(this.key);
     this.provenance = new Provenance(tables.provenance, this.cluster);
     this.results = new CachedResults(this.upstream.results, tables.upstreamResults, scope, existence, clock);
-    const onLoss = (): void => this.results.distrustAll();
+    const onLoss = (): Promise<void> => this.results.distrustAll();
     this.remoteBlobs = new ExistenceCachingBlobs(this.upstream.blobs, existence, scope, clock, onLoss);
+    this.repairer = new Repairer(this.remoteBlobs, this.provenance, parts);
     this.blobs = this.throughStore(parts);
+    this.operations = new ClusterExecution({
+      routeKey: this.key,
+      name: this.name,
+      executor: this.upstream.executor,
+      blobs: this.blobs,
+      remote: this.remoteBlobs,
+      results: this.results,
+      repairer: this.repairer,
+      log: parts.log,
+    });
   }
 
   async capabilities(call: Call): Promise<re.IServerCapabilities> {
     return proxiedCapabilities(await this.upstream.capabilities(call));
   }
 
-  async *execute(
-    action: Digest,
-    request: re.ExecuteRequest,
-    call: Call,
-  ): AsyncIterable<longrunning.IOperation> {
-    // The run may replace the cluster's result.
-    this.results.forget(action);
-    for await (const operation of this.follow(this.executor().execute(request, call))) {
-      if (operation.done) this.results.forget(action);
-      yield operation;
-    }
-  }
-
-  async *waitExecution(upstreamName: string, call: Call): AsyncIterable<longrunning.IOperation> {
-    yield* this.follow(this.executor().wait(upstreamName, call));
+  execute(action: Digest, request: re.ExecuteRequest, call: Call): AsyncIterable<longrunning.IOperation> {
+    return this.operations.execute(action, request, call);
   }
 
   private throughStore({ store, downloads, clock }: CacheParts): RouteBlobs {
@@ -78,31 +78,7 @@ export class ClusterRoute implements Route {
       writeBatch: (blobs, call) => writer.writeBatch(blobs, call),
       findMissing: (digests, call) => remote.findMissing(digests, call),
       isKnownUpstream: (digest) => remote.isKnown(digest),
+      repair: (digests, call) => this.repairer.repair(digests, call),
     };
-  }
-
-  private executor(): UpstreamExecutor {
-    if (!this.upstream.executor) throw unimplemented(`${this.name} is a cache and runs no actions`);
-    return this.upstream.executor;
-  }
-
-  private async *follow(
-    operations: AsyncIterable<longrunning.Operation>,
-  ): AsyncIterable<longrunning.IOperation> {
-    try {
-      for await (const operation of operations) {
-        this.forgetMissing(failureDetails(operation));
-        if (operation.name) operation.name = routedOperationName(this.key, operation.name);
-        yield operation;
-      }
-    } catch (error) {
-      this.forgetMissing(StatusError.from(error).details);
-      throw error;
-    }
-  }
-
-  /** The client now asks what is missing. A stale "present" would make each of its retries fail alike. */
-  private forgetMissing(details: readonly StatusDetail[]): void {
-    for (const digest of missingBlobs(details)) this.remoteBlobs.forget(digest);
   }
 }

@@ -5,6 +5,7 @@ import type { BoundedTable } from './bounded-table.js';
 import type { RowScope } from './row-scope.js';
 
 const MAX_REMEMBERED = 50_000;
+const NEVER = -Infinity;
 
 /** Which blobs each route's cluster was lately seen to have. Absence is never kept: anyone may upload next. */
 export class ExistenceCache {
@@ -21,13 +22,21 @@ export class ExistenceCache {
   ) {}
 
   has(route: RowScope, digest: Digest): boolean {
-    const key = route.keyOf(digest);
-    const id = key.toString('latin1');
-    const remembered = this.seenAtMs.get(id);
-    const seenAtMs = remembered ?? this.table.get(key)?.stampMs;
-    if (seenAtMs === undefined || !this.isFresh(seenAtMs)) return false;
-    if (remembered === undefined) this.seenAtMs.set(id, seenAtMs);
-    return true;
+    const seenAtMs = this.stampOf(route.keyOf(digest));
+    return seenAtMs !== undefined && this.isFresh(seenAtMs) && seenAtMs > this.lostAtMs(route);
+  }
+
+  /** Whether the cluster had the blob, however long ago, since it was last found to have lost any. */
+  wasSeen(route: RowScope, digest: Digest, untilMs: number): boolean {
+    const seenAtMs = this.stampOf(route.keyOf(digest)) ?? NEVER;
+    return seenAtMs > this.lostAtMs(route) && seenAtMs <= untilMs;
+  }
+
+  /** One row records the time of the loss. Being newer than the rows that it voids, it is evicted after them. */
+  distrustAll(route: RowScope): Promise<void> {
+    const lostAtMs = Math.max(this.clock.nowMs(), this.lostAtMs(route));
+    this.seenAtMs.set(route.prefix.toString('latin1'), lostAtMs);
+    return this.table.set(route.prefix, undefined, lostAtMs);
   }
 
   add(route: RowScope, digest: Digest, seenAtMs: number): void {
@@ -47,5 +56,20 @@ export class ExistenceCache {
   isFresh(seenAtMs: number): boolean {
     const ageMs = this.clock.nowMs() - seenAtMs;
     return ageMs >= 0 && ageMs < this.lifetimeMs;
+  }
+
+  private lostAtMs({ prefix }: RowScope): number {
+    const lostAtMs = this.stampOf(prefix);
+    if (lostAtMs === undefined) this.seenAtMs.set(prefix.toString('latin1'), NEVER);
+    return lostAtMs ?? NEVER;
+  }
+
+  private stampOf(key: Buffer): number | undefined {
+    const id = key.toString('latin1');
+    const remembered = this.seenAtMs.get(id);
+    if (remembered !== undefined) return remembered;
+    const stampMs = this.table.get(key)?.stampMs;
+    if (stampMs !== undefined) this.seenAtMs.set(id, stampMs);
+    return stampMs;
   }
 }

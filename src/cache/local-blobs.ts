@@ -20,6 +20,10 @@ export class LocalBlobs implements RouteBlobs {
     return false;
   }
 
+  async repair(): Promise<Digest[]> {
+    return [];
+  }
+
   async *read(digest: Digest, range: ByteRange): AsyncIterable<Uint8Array> {
     const end = endOf(digest, range);
     const blob = await this.open(digest);

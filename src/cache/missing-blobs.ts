@@ -1,7 +1,7 @@
 import type { StatusDetail } from '../base/status-error.js';
 import { DigestFunction } from '../reapi/digest-function.js';
 import { Digest } from '../reapi/digest.js';
-import { holds, type longrunning, re, rpc, unpack } from '../reapi/messages.js';
+import { holds, rpc, unpack } from '../reapi/messages.js';
 
 const SUBJECT = /(?:^|\/)blobs\/(?:([a-z0-9]+)\/)?([0-9a-f]+)\/(\d{1,15})$/;
 
@@ -17,11 +17,6 @@ export function missingBlobs(details: readonly StatusDetail[]): Digest[] {
     const fn = name === undefined ? DigestFunction.impliedBy(hash) : DigestFunction.byName(name);
     return type === 'MISSING' && fn?.isHash(hash) ? [Digest.parse(fn, hash, Number(size))] : [];
   });
-}
-
-export function failureDetails({ response, error }: longrunning.IOperation): StatusDetail[] {
-  if (!holds(re.ExecuteResponse, response)) return error?.details ?? [];
-  return orNone(() => unpack(re.ExecuteResponse, response).status?.details ?? []);
 }
 
 function orNone<T>(read: () => T[]): T[] {

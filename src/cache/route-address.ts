@@ -31,6 +31,18 @@ export function parseOperationName(name: string): { address: RouteAddress; upstr
   return { address, upstreamName };
 }
 
+/** The name under which a cluster's log stream is read here. It has two segments, and a blob's has at least three. */
+export function routedStreamName(key: string, upstreamName: string): string {
+  const parts = [key, upstreamName].map((part) => Buffer.from(part).toString('base64url'));
+  return `routed-streams/${parts.join('.')}`;
+}
+
+export function parseStreamName(name: string): { address: RouteAddress; upstreamName: string } | undefined {
+  const [, encodedKey = '', encodedName = ''] = /^routed-streams\/([\w-]+)\.([\w-]+)$/.exec(name) ?? [];
+  const address = tryParse(Buffer.from(encodedKey, 'base64url').toString());
+  return address && { address, upstreamName: Buffer.from(encodedName, 'base64url').toString() };
+}
+
 function tryParse(key: string): RouteAddress | undefined {
   try {
     const [cluster, instance] = JSON.parse(key) as unknown[];

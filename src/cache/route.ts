@@ -3,6 +3,7 @@ import type { Call } from '../reapi/call.js';
 import type { Digest } from '../reapi/digest.js';
 import type { longrunning, re } from '../reapi/messages.js';
 import type { OpenBlob } from '../store/blob-store.js';
+import type { UpstreamOperations } from '../upstream/upstream.js';
 
 /** A route's blobs, read through the store. */
 export interface RouteBlobs extends BlobAccess {
@@ -10,12 +11,23 @@ export interface RouteBlobs extends BlobAccess {
   open(digest: Digest, call: Call): Promise<OpenBlob>;
   /** Whether the cluster was seen to have the blob within `existenceFor`. Never true of a local route. */
   isKnownUpstream(digest: Digest): boolean;
+  /**
+   * Asks the cluster afresh, puts back the lost blobs that are here and that it once supplied or was sent, and
+   * gives those of `digests` that it has now. A local route gives none.
+   */
+  repair(digests: readonly Digest[], call: Call): Promise<Digest[]>;
 }
 
 export interface RouteResults {
   /** Nothing is a miss. */
   get(action: Digest, call: Call): Promise<re.ActionResult | undefined>;
   update(action: Digest, request: re.UpdateActionResultRequest, call: Call): Promise<re.IActionResult>;
+}
+
+/** A cluster's operations. Requests bear the cluster's own names, and answers bear routed ones. */
+export interface RouteOperations extends UpstreamOperations {
+  /** WaitExecution. */
+  watch(request: re.IWaitExecutionRequest, call: Call): AsyncIterable<longrunning.IOperation>;
 }
 
 /** Where an instance name leads: to a namespace on this machine, or to an instance of a cluster. */
@@ -28,9 +40,11 @@ export interface Route {
   readonly instance: string;
   readonly blobs: RouteBlobs;
   readonly results: RouteResults;
+  /** A local route has none. */
+  readonly operations?: RouteOperations;
   /** What clientd can do on this route. */
   capabilities(call: Call): Promise<re.IServerCapabilities>;
-  /** The operations' names carry the route. See `Routes.waitExecution`. */
+  /** The operations' names carry the route. See `Routes.operationsOf`. */
   execute(action: Digest, request: re.ExecuteRequest, call: Call): AsyncIterable<longrunning.IOperation>;
 }
 
@@ -44,5 +58,6 @@ export interface Routes {
   resolve(instanceName: string, authority?: string): Route;
   /** FAILED_PRECONDITION if the route's cluster is no longer configured. */
   byKey(key: string): Route;
-  waitExecution(operationName: string, call: Call): AsyncIterable<longrunning.IOperation>;
+  /** Where a routed name leads. NOT_FOUND if nowhere, which tells the client to execute again. */
+  operationsOf(operationName: string): { operations: RouteOperations; upstreamName: string };
 }

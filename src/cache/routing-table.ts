@@ -1,20 +1,11 @@
 import { invalidArgument, quote } from '../base/status-error.js';
 import type { ClusterConfig } from '../config/config.js';
+import { RESERVED_SEGMENTS } from '../reapi/resource-name.js';
 import { isLoopback } from '../config/is-loopback.js';
 import type { RouteAddress } from './route-address.js';
 
 const LOCAL = 'local';
 const MAX_INSTANCE_NAME_LENGTH = 1024;
-/** These would make a resource name ambiguous. */
-const RESERVED_SEGMENTS = new Set([
-  'blobs',
-  'uploads',
-  'actions',
-  'actionResults',
-  'operations',
-  'capabilities',
-  'compressed-blobs',
-]);
 /** A socket's path, mangled or percent-encoded, does not match. */
 const HOST_AND_PORT = /^(?:([a-z0-9][\w.-]*)|\[([0-9a-f:.]+)\])(?::(\d+))?$/;
 

@@ -1,4 +1,13 @@
-import { type MessageType, bytestream, decode, encode, longrunning, outputService, re } from './messages.js';
+import {
+  type MessageType,
+  bytestream,
+  decode,
+  encode,
+  longrunning,
+  outputService,
+  protobuf,
+  re,
+} from './messages.js';
 
 /** One gRPC method, for the server and the client alike. Senders give fields; receivers get whole messages. */
 export interface Method<RequestFields, Request, ResponseFields, Response> {
@@ -31,6 +40,7 @@ export function method<RequestFields, Request, ResponseFields, Response>(
 const RE = '/build.bazel.remote.execution.v2';
 const CAS = `${RE}.ContentAddressableStorage`;
 const BYTE_STREAM = '/google.bytestream.ByteStream';
+const OPERATIONS = '/google.longrunning.Operations';
 const OUTPUTS = '/bazel_output_service.BazelOutputService';
 
 export const Capabilities = {
@@ -72,6 +82,30 @@ export const Execution = {
     re.WaitExecutionRequest,
     longrunning.Operation,
     'responses',
+  ),
+};
+
+export const Operations = {
+  getOperation: method(`${OPERATIONS}/GetOperation`, longrunning.GetOperationRequest, longrunning.Operation),
+  listOperations: method(
+    `${OPERATIONS}/ListOperations`,
+    longrunning.ListOperationsRequest,
+    longrunning.ListOperationsResponse,
+  ),
+  deleteOperation: method(
+    `${OPERATIONS}/DeleteOperation`,
+    longrunning.DeleteOperationRequest,
+    protobuf.Empty,
+  ),
+  cancelOperation: method(
+    `${OPERATIONS}/CancelOperation`,
+    longrunning.CancelOperationRequest,
+    protobuf.Empty,
+  ),
+  waitOperation: method(
+    `${OPERATIONS}/WaitOperation`,
+    longrunning.WaitOperationRequest,
+    longrunning.Operation,
   ),
 };
 

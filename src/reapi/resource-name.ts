@@ -6,7 +6,7 @@ const COMPRESSORS = ['zstd', 'deflate', 'brotli'] as const;
 export type Compressor = 'identity' | (typeof COMPRESSORS)[number];
 
 /** No instance name has one of these as a segment, which is what makes resource names unambiguous. */
-const RESERVED_SEGMENTS = new Set([
+export const RESERVED_SEGMENTS: ReadonlySet<string> = new Set([
   'blobs',
   'compressed-blobs',
   'uploads',

@@ -8,6 +8,7 @@ import { ActionCache, Capabilities, Execution } from '../reapi/methods.js';
 import { BatchingBlobs } from './batching-blobs.js';
 import type { GrpcChannel } from './grpc-channel.js';
 import { ReapiBlobs } from './reapi-blobs.js';
+import { ReapiOperations } from './reapi-operations.js';
 import type { Upstream, UpstreamExecutor, UpstreamResults } from './upstream.js';
 
 /** An instance of a cluster that speaks the Remote Execution API. */
@@ -37,7 +38,8 @@ export class ReapiUpstream implements Upstream {
     this.executor = {
       execute: (request, call) =>
         channel.receive('watch', Execution.execute, this.readdress(re.ExecuteRequest, request), call),
-      wait: (name, call) => channel.receive('watch', Execution.waitExecution, { name }, call),
+      wait: (request, call) => channel.receive('watch', Execution.waitExecution, request, call),
+      operations: new ReapiOperations(channel),
     };
   }
 

@@ -2,7 +2,7 @@ import type { ClusterConfig } from '../config/config.js';
 import type { BlobAccess } from '../reapi/blob-access.js';
 import type { Call } from '../reapi/call.js';
 import type { Digest } from '../reapi/digest.js';
-import type { longrunning, re } from '../reapi/messages.js';
+import type { longrunning, protobuf, re } from '../reapi/messages.js';
 
 export interface UpstreamResults {
   /** Nothing is a miss. */
@@ -10,9 +10,18 @@ export interface UpstreamResults {
   update(action: Digest, request: re.UpdateActionResultRequest, call: Call): Promise<re.ActionResult>;
 }
 
+export interface UpstreamOperations {
+  get(request: longrunning.IGetOperationRequest, call: Call): Promise<longrunning.Operation>;
+  wait(request: longrunning.IWaitOperationRequest, call: Call): Promise<longrunning.Operation>;
+  list(request: longrunning.IListOperationsRequest, call: Call): Promise<longrunning.ListOperationsResponse>;
+  cancel(request: longrunning.ICancelOperationRequest, call: Call): Promise<protobuf.IEmpty>;
+  delete(request: longrunning.IDeleteOperationRequest, call: Call): Promise<protobuf.IEmpty>;
+}
+
 export interface UpstreamExecutor {
+  readonly operations: UpstreamOperations;
   execute(request: re.ExecuteRequest, call: Call): AsyncIterable<longrunning.Operation>;
-  wait(operationName: string, call: Call): AsyncIterable<longrunning.Operation>;
+  wait(request: re.IWaitExecutionRequest, call: Call): AsyncIterable<longrunning.Operation>;
 }
 
 /** One instance of a cluster, whatever protocol it speaks. Its errors name the cluster. */

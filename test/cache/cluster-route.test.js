@@ -55,12 +55,14 @@ describe('a route to a cluster', () => {
       assert.equal(await exitCodeOf(action), 3);
     });
 
-    it('are asked for again once the cluster lacks a blob', async () => {
+    it('are kept after a read of a blob that never was', async () => {
       const action = (await world.put(9)).digest;
       await update(world.route, action, 1);
+      await findMissing(action);
       await assert.rejects(read(world.route, randomBlob(9).digest), { code: Code.NOT_FOUND });
-      await exitCodeOf(action);
-      assert.equal(world.cluster.calls('getActionResult'), 1);
+      assert.equal(await exitCodeOf(action), 1);
+      assert.equal(world.cluster.calls('getActionResult'), 0);
+      assert.equal(world.route.blobs.isKnownUpstream(action), true);
     });
 
     it('are no miss when the cluster is down', async () => {
@@ -104,9 +106,10 @@ describe('a route to a cluster', () => {
       assert.equal(unpack(re.ExecuteResponse, last.response).result.exitCode, 7);
       await world.restart();
       world.cluster.inject('waitExecution', { code: Code.ABORTED });
-      await assert.rejects(collect(world.rig.cache.waitExecution(last.name, call())), { code: Code.ABORTED });
+      const { operations, upstreamName } = world.rig.cache.operationsOf(last.name);
+      await assert.rejects(collect(operations.watch({ name: upstreamName }, call())), { code: Code.ABORTED });
       assert.equal(world.cluster.log.at(-1).request.name, ownName);
-      await assert.rejects(collect(world.rig.cache.waitExecution(ownName, call())), { code: Code.NOT_FOUND });
+      assert.throws(() => world.rig.cache.operationsOf(ownName), { code: Code.NOT_FOUND });
     });
 
     for (const place of ['status', 'response']) {

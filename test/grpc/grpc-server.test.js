@@ -57,6 +57,10 @@ describe('GrpcServer', () => {
   const getCapabilities = (options) => client.unary(Capabilities.getCapabilities, {}, options);
   const failWith = (error) => (route.capabilities = () => Promise.reject(error));
 
+  function onWaitExecution(watch) {
+    routes.operationsOf = (upstreamName) => ({ operations: { watch }, upstreamName });
+  }
+
   /** Makes GetCapabilities wait for its signal. */
   function stall() {
     const [started, aborted] = [deferred(), deferred()];
@@ -222,16 +226,16 @@ describe('GrpcServer', () => {
 
     it('aborts a response stream whose client never half-closes', async () => {
       const aborted = deferred();
-      routes.waitExecution = async function* (_name, { signal }) {
+      onWaitExecution(async function* (_request, { signal }) {
         yield await once(signal, 'abort').then(() => (aborted.resolve(signal.reason), {}));
-      };
+      });
       rawConnection().write(rawCall(1, Execution.waitExecution, {}, { timeout: '300m', isEnded: false }));
       assert.equal((await aborted.promise).code, Code.DEADLINE_EXCEEDED);
     });
 
     it('is released when a burst of cancels ends its connection', async () => {
       let [started, released] = [0, 0];
-      routes.waitExecution = async function* (name, { signal }) {
+      onWaitExecution(async function* ({ name }, { signal }) {
         started++;
         try {
           yield { name };
@@ -239,7 +243,7 @@ describe('GrpcServer', () => {
         } finally {
           released++;
         }
-      };
+      });
       const socket = rawConnection();
       const ids = Array.from({ length: 1500 }, (_, index) => 2 * index + 1);
       socket.write(Buffer.concat(ids.map((id) => rawCall(id, Execution.waitExecution, {}, {}))));
@@ -256,10 +260,10 @@ describe('GrpcServer', () => {
         type_url: 'type.googleapis.com/google.rpc.PreconditionFailure',
         value: Buffer.of(1, 2),
       };
-      routes.waitExecution = async function* (name) {
+      onWaitExecution(async function* ({ name }) {
         yield { name };
         throw new StatusError(Code.FAILED_PRECONDITION, 'input é is 100% gone', { details: [detail] });
-      };
+      });
       const operations = client.serverStream(Execution.waitExecution, { name: 'op' });
       assert.equal((await operations.next()).value.name, 'op');
       const error = await operations.next().catch((error) => error);
