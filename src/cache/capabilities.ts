@@ -1,5 +1,6 @@
 import { DigestFunction } from '../reapi/digest-function.js';
 import { re, type semver } from '../reapi/messages.js';
+import { Zstd } from '../reapi/zstd.js';
 
 /** The limit counts blobs but not their framing, and clients take at most 4 MiB in a message. */
 const MAX_BATCH_BYTES = 3 * 1024 * 1024;
@@ -14,6 +15,7 @@ export function localCapabilities(): re.IServerCapabilities {
       actionCacheUpdateCapabilities: { updateEnabled: true },
       maxBatchTotalSizeBytes: MAX_BATCH_BYTES,
       symlinkAbsolutePathStrategy: re.SymlinkAbsolutePathStrategy.Value.ALLOWED,
+      ...compressors(),
     },
     lowApiVersion: LOW_VERSION,
     highApiVersion: HIGH_VERSION,
@@ -31,6 +33,7 @@ export function proxiedCapabilities(upstream: re.IServerCapabilities): re.IServe
       maxBatchTotalSizeBytes: MAX_BATCH_BYTES,
       maxCasBlobSizeBytes: cache.maxCasBlobSizeBytes,
       symlinkAbsolutePathStrategy: cache.symlinkAbsolutePathStrategy,
+      ...compressors(),
     },
     executionCapabilities: execution && {
       execEnabled: execution.execEnabled,
@@ -42,6 +45,12 @@ export function proxiedCapabilities(upstream: re.IServerCapabilities): re.IServe
     lowApiVersion: LOW_VERSION,
     highApiVersion: sharedHighVersion(upstream.highApiVersion),
   };
+}
+
+/** Blobs are plain in the store, so what a client may use does not depend on the cluster. */
+function compressors(): re.ICacheCapabilities {
+  const supported = Zstd.available() ? [re.Compressor.Value.ZSTD] : [];
+  return { supportedCompressors: supported, supportedBatchUpdateCompressors: supported };
 }
 
 /** Clients choose the fields of a Command by this version, and the cluster must understand them. */

@@ -1,23 +1,29 @@
-import { invalidArgument, outOfRange } from '../base/status-error.js';
-import type { Routes } from '../cache/route.js';
-import type { BlobAccess, ByteRange } from '../reapi/blob-access.js';
+import { dataLoss, invalidArgument, outOfRange } from '../base/status-error.js';
+import { ResumableWrites } from '../cache/resumable-writes.js';
+import type { Route, Routes } from '../cache/route.js';
+import { verifiedChunks } from '../cache/verified-chunks.js';
+import { type ByteRange, WHOLE_BLOB } from '../reapi/blob-access.js';
+import type { Call } from '../reapi/call.js';
 import type { Digest } from '../reapi/digest.js';
 import type { bytestream } from '../reapi/messages.js';
 import { ByteStream } from '../reapi/methods.js';
-import { type ReadName, parseReadName, parseWriteName } from '../reapi/resource-name.js';
-import type { Dispatcher, ServerCall } from './dispatcher.js';
-import { MAX_READ_CHUNK_BYTES } from './limits.js';
+import { type WriteName, parseReadName, parseWriteName } from '../reapi/resource-name.js';
+import { Zstd } from '../reapi/zstd.js';
+import type { Dispatcher } from './dispatcher.js';
+import { MAX_READ_CHUNK_BYTES, MIN_EARLY_END_BYTES } from './limits.js';
 import { Upload } from './upload.js';
 
 export function serveByteStream(dispatcher: Dispatcher, routes: Routes): void {
-  const blobsOf = ({ instance, compressor }: ReadName, call: ServerCall): BlobAccess => {
-    if (compressor !== 'identity') throw invalidArgument(`the compressor ${compressor} is not supported`);
-    return routes.resolve(instance, call.authority).blobs;
-  };
+  const writes = new ResumableWrites();
 
   dispatcher.serverStream(ByteStream.read, async function* (request, call) {
-    const name = parseReadName(request.resourceName);
-    for await (const chunk of blobsOf(name, call).read(name.digest, rangeOf(request, name.digest), call)) {
+    const { instance, compressor, digest } = parseReadName(request.resourceName);
+    const zstd = compressor === 'identity' ? undefined : Zstd.named(compressor);
+    if (zstd && request.readLimit !== 0) throw invalidArgument('a compressed read cannot have a read_limit');
+    const chunks = routes
+      .resolve(instance, call.authority)
+      .blobs.read(digest, rangeOf(request, digest), call);
+    for await (const chunk of zstd?.compress(chunks) ?? chunks) {
       for (let start = 0; start < chunk.length; start += MAX_READ_CHUNK_BYTES) {
         yield { data: chunk.subarray(start, start + MAX_READ_CHUNK_BYTES) };
       }
@@ -26,18 +32,66 @@ export function serveByteStream(dispatcher: Dispatcher, routes: Routes): void {
 
   dispatcher.clientStream(ByteStream.write, async (requests, call) => {
     const upload = await Upload.begin(requests);
-    const { digest } = upload.name;
-    await blobsOf(upload.name, call).write(digest, upload.chunks(), call);
-    return { committedSize: digest.sizeBytes };
+    const { name } = upload;
+    const route = routes.resolve(name.instance, call.authority);
+    if (upload.isSingle || name.digest.isEmpty) {
+      writes.forget(route, name);
+      await route.blobs.write(name.digest, upload.chunks(), call);
+    } else if (await mayEndEarly(route, upload, writes, call)) {
+      writes.forget(route, name);
+      return { committedSize: name.compressor === 'identity' ? name.digest.sizeBytes : -1 };
+    } else {
+      await writes.write(route, upload, call);
+    }
+    return { committedSize: upload.committedSize };
   });
 
-  // A write that stops halfway keeps nothing, so a client starts again unless the blob is there.
+  // Sizes here count plain bytes, as the first write_offset of a resumed Write does.
   dispatcher.unary(ByteStream.queryWriteStatus, async (request, call) => {
     const name = parseWriteName(request.resourceName);
-    const missing = await blobsOf(name, call).findMissing([name.digest], call);
-    const complete = missing.length === 0;
-    return { committedSize: complete ? name.digest.sizeBytes : 0, complete };
+    if (name.compressor !== 'identity') Zstd.named(name.compressor);
+    const route = routes.resolve(name.instance, call.authority);
+    const complete = await isComplete(route, name, writes, call);
+    if (complete) return { committedSize: name.digest.sizeBytes, complete };
+    return { committedSize: writes.committedBytes(route, name) ?? 0, complete };
   });
+}
+
+/** A fresh upload is what heals a damaged copy, or one that a cluster has lost, so "present" is not enough for it. */
+async function mayEndEarly(
+  route: Route,
+  { name, offset }: Upload,
+  writes: ResumableWrites,
+  call: Call,
+): Promise<boolean> {
+  const { digest } = name;
+  if (offset > 0) return isComplete(route, name, writes, call);
+  if (route.cluster !== undefined || digest.sizeBytes < MIN_EARLY_END_BYTES) return false;
+  try {
+    const copy = route.blobs.read(digest, WHOLE_BLOB, call);
+    let checkedBytes = 0;
+    for await (const chunk of verifiedChunks(digest, copy, dataLoss)) {
+      call.signal.throwIfAborted();
+      checkedBytes += chunk.length;
+    }
+    return checkedBytes === digest.sizeBytes;
+  } catch {
+    call.signal.throwIfAborted();
+    return false;
+  }
+}
+
+/** Another upload may have brought the blob. A write under way does not wait for the cluster to say so. */
+async function isComplete(
+  route: Route,
+  name: WriteName,
+  writes: ResumableWrites,
+  call: Call,
+): Promise<boolean> {
+  const { digest } = name;
+  const isUnderWay = writes.committedBytes(route, name) !== undefined;
+  if (isUnderWay && route.cluster !== undefined) return route.blobs.isKnownUpstream(digest);
+  return (await route.blobs.findMissing([digest], call)).length === 0;
 }
 
 function rangeOf({ readOffset, readLimit }: bytestream.ReadRequest, digest: Digest): ByteRange {

@@ -6,10 +6,12 @@ import { DigestFunction } from '../reapi/digest-function.js';
 import { Digest } from '../reapi/digest.js';
 import { re, toStatusMessage } from '../reapi/messages.js';
 import { ContentAddressableStorage } from '../reapi/methods.js';
+import { Zstd } from '../reapi/zstd.js';
 import type { Dispatcher } from './dispatcher.js';
 import { MAX_BATCH_BYTES } from './limits.js';
 
 const OK = { code: Code.OK };
+const { ZSTD } = re.Compressor.Value;
 
 export function serveCas(dispatcher: Dispatcher, routes: Routes): void {
   dispatcher.unary(ContentAddressableStorage.findMissingBlobs, (request, call) =>
@@ -44,22 +46,26 @@ async function batchRead(
     request.digests,
     (message) => Digest.fromMessage(fn, message),
     (digests) => {
-      const totalBytes = digests.reduce((sum, digest) => sum + digest.sizeBytes, 0);
-      if (totalBytes <= MAX_BATCH_BYTES) return blobs.readBatch(digests, call);
-      throw invalidArgument(
-        `a batch of ${totalBytes} bytes is over the limit of ${MAX_BATCH_BYTES}; split it, or use ByteStream`,
-      );
+      checkTotal(digests);
+      return blobs.readBatch(digests, call);
     },
   );
-  const responses = answers.map((answer, index) => {
+  const zstd = request.acceptableCompressors.includes(ZSTD) ? Zstd.available() : undefined;
+  const responses: re.BatchReadBlobsResponse.IResponse[] = [];
+  for (const [index, answer] of answers.entries()) {
     const digest = request.digests[index];
-    if (answer instanceof StatusError) return { digest, status: toStatusMessage(answer) };
-    return { digest, data: answer, status: OK };
-  });
+    if (answer instanceof StatusError) {
+      responses.push({ digest, status: toStatusMessage(answer) });
+      continue;
+    }
+    const frame = zstd && (await zstd.shrink(answer));
+    responses.push(
+      frame ? { digest, data: frame, compressor: ZSTD, status: OK } : { digest, data: answer, status: OK },
+    );
+  }
   return { responses };
 }
 
-/** The limit on a message already bounds the total. */
 async function batchUpdate(
   blobs: BlobAccess,
   request: re.BatchUpdateBlobsRequest,
@@ -69,8 +75,8 @@ async function batchUpdate(
   const fn = functionOf(request.digestFunction, digests);
   const failures = await answerEach(
     request.requests,
-    (entry) => parseBlob(fn, entry),
-    (valid) => blobs.writeBatch(valid, call),
+    (entry) => parseEntry(fn, entry),
+    (valid) => writeEntries(blobs, valid, call),
   );
   const responses = failures.map((failure, index) => ({
     digest: digests[index],
@@ -79,13 +85,50 @@ async function batchUpdate(
   return { responses };
 }
 
-function parseBlob(fn: DigestFunction, entry: re.BatchUpdateBlobsRequest.IRequest): Blob {
-  const digest = Digest.fromMessage(fn, entry.digest);
-  if (entry.compressor) {
-    const name = re.Compressor.Value[entry.compressor] ?? entry.compressor;
-    throw invalidArgument(`the compressor ${name} is not supported`);
+/** The blobs of a batch are in memory together, in their plain form. */
+function checkTotal(digests: readonly Digest[]): void {
+  const totalBytes = digests.reduce((sum, digest) => sum + digest.sizeBytes, 0);
+  if (totalBytes <= MAX_BATCH_BYTES) return;
+  throw invalidArgument(
+    `a batch of ${totalBytes} bytes is over the limit of ${MAX_BATCH_BYTES}; split it, or use ByteStream`,
+  );
+}
+
+/** A blob as it was sent: with `zstd`, its bytes are compressed. */
+interface SentBlob extends Blob {
+  readonly zstd?: Zstd;
+}
+
+async function writeEntries(
+  blobs: BlobAccess,
+  sent: SentBlob[],
+  call: Call,
+): Promise<(StatusError | undefined)[]> {
+  checkTotal(sent.map(({ digest }) => digest));
+  const expanded: (Blob | StatusError)[] = [];
+  // One at a time, since each decoder has native memory of its own.
+  for (const { digest, bytes, zstd } of sent) {
+    call.signal.throwIfAborted();
+    try {
+      expanded.push({ digest, bytes: zstd ? await zstd.expand(bytes, digest.sizeBytes) : bytes });
+    } catch (cause) {
+      expanded.push(StatusError.from(cause).during(`blob ${digest.toString()}`));
+    }
   }
+  const unlessRefused = (blob: Blob | StatusError): Blob => {
+    if (blob instanceof StatusError) throw blob;
+    return blob;
+  };
+  return answerEach(expanded, unlessRefused, (plain) => blobs.writeBatch(plain, call));
+}
+
+function parseEntry(fn: DigestFunction, entry: re.BatchUpdateBlobsRequest.IRequest): SentBlob {
+  const digest = Digest.fromMessage(fn, entry.digest);
   const bytes = entry.data?.length ? entry.data : new Uint8Array();
+  if (entry.compressor) {
+    const name = re.Compressor.Value[entry.compressor] ?? String(entry.compressor);
+    return { digest, bytes, zstd: Zstd.named(name.toLowerCase()) };
+  }
   if (bytes.length !== digest.sizeBytes) {
     throw invalidArgument(
       `blob ${digest.toString()} came with ${bytes.length} bytes, not ${digest.sizeBytes}`,

@@ -13,3 +13,6 @@ export const MAX_CALLS_PER_CONNECTION = 2048;
 
 export const STREAM_WINDOW_BYTES = MIB;
 export const CONNECTION_WINDOW_BYTES = 4 * MIB;
+
+/** A smaller blob is on its way before an early answer to its Write could stop it. */
+export const MIN_EARLY_END_BYTES = STREAM_WINDOW_BYTES;

@@ -1,20 +1,37 @@
-import { invalidArgument, quote } from '../base/status-error.js';
+import { Code, hasCode, invalidArgument, quote } from '../base/status-error.js';
+import type { WritePart } from '../cache/resumable-writes.js';
 import type { bytestream } from '../reapi/messages.js';
 import { type WriteName, parseWriteName } from '../reapi/resource-name.js';
+import { Zstd } from '../reapi/zstd.js';
 
 type Requests = AsyncIterator<bytestream.WriteRequest, unknown>;
 
 /** The requests of one ByteStream Write, held to the protocol's rules. */
-export class Upload {
+export class Upload implements WritePart {
   readonly name: WriteName;
-  private receivedBytes = 0;
+  /** In plain bytes, whatever the compressor. */
+  readonly offset: number;
+  /** Whether its first request holds the whole blob. */
+  readonly isSingle: boolean;
+  isSpoilt = false;
+  private readonly zstd: Zstd | undefined;
+  /** The first offset plus the bytes as they were sent, compressed or not. */
+  private nextOffset: number;
   private isFinished = false;
+  private hasEnded = false;
 
   private constructor(
     private readonly first: bytestream.WriteRequest,
     private readonly rest: Requests,
   ) {
     this.name = parseWriteName(first.resourceName);
+    this.zstd = this.name.compressor === 'identity' ? undefined : Zstd.named(this.name.compressor);
+    this.offset = this.nextOffset = first.writeOffset;
+    this.isSingle = first.finishWrite && this.offset === 0;
+    if (this.offset < 0 || this.offset > this.name.digest.sizeBytes) {
+      throw this.broken(`has write_offset ${this.offset}, which is outside it`);
+    }
+    this.accept(first);
   }
 
   static async begin(requests: Requests): Promise<Upload> {
@@ -23,22 +40,40 @@ export class Upload {
     return new Upload(first.value, requests);
   }
 
-  /** The blob's bytes. The first request is checked at once, since a route that has the blob may read none. */
-  chunks(): AsyncIterable<Uint8Array> {
-    this.accept(this.first);
-    return this.readChunks();
+  /** The answer once the route has the blob. Clients check it against what they sent, unless it is -1. */
+  get committedSize(): number {
+    if (!this.zstd) return this.name.digest.sizeBytes;
+    return this.isFinished ? this.nextOffset : -1;
   }
 
-  private async *readChunks(): AsyncGenerator<Uint8Array> {
-    // The last bytes wait for the stream to end well, so that a broken write is never whole anywhere.
+  /** The plain bytes from `offset`. The last wait for the stream to end well, so a broken write is never whole. */
+  async *chunks(): AsyncIterable<Uint8Array> {
+    try {
+      yield* (
+        this.zstd?.decompress(this.data(), this.name.digest.sizeBytes - this.offset) ?? this.plainChunks()
+      );
+    } catch (error) {
+      const wasCutShort = this.hasEnded && !this.isFinished;
+      this.isSpoilt = hasCode(error, Code.INVALID_ARGUMENT) && !wasCutShort;
+      throw error;
+    }
+  }
+
+  private async *plainChunks(): AsyncIterable<Uint8Array> {
     let lastChunk: Uint8Array | undefined;
-    for (let data: Uint8Array | undefined = this.first.data; data; data = await this.nextData()) {
-      if (data.length === 0) continue;
-      if (this.receivedBytes < this.name.digest.sizeBytes) yield data;
+    for await (const data of this.data()) {
+      if (this.nextOffset < this.name.digest.sizeBytes) yield data;
       else lastChunk = data;
     }
-    if (!this.isFinished) throw this.broken(`ended after ${this.receivedBytes} bytes without finish_write`);
     if (lastChunk) yield lastChunk;
+  }
+
+  private async *data(): AsyncIterable<Uint8Array> {
+    for (let data: Uint8Array | undefined = this.first.data; data; data = await this.nextData()) {
+      if (data.length > 0) yield data;
+    }
+    this.hasEnded = true;
+    if (!this.isFinished) throw this.broken(`ended after ${this.nextOffset} bytes without finish_write`);
   }
 
   private async nextData(): Promise<Uint8Array | undefined> {
@@ -54,13 +89,14 @@ export class Upload {
     if (resourceName !== '' && resourceName !== this.first.resourceName) {
       throw this.broken(`changed its resource name to ${quote(resourceName)}`);
     }
-    if (writeOffset !== this.receivedBytes) {
-      throw this.broken(`has write_offset ${writeOffset} where ${this.receivedBytes} was expected`);
+    if (writeOffset !== this.nextOffset) {
+      throw this.broken(`has write_offset ${writeOffset} where ${this.nextOffset} was expected`);
     }
-    this.receivedBytes += data.length;
+    this.nextOffset += data.length;
     this.isFinished = finishWrite;
-    if (this.receivedBytes > sizeBytes || (finishWrite && this.receivedBytes < sizeBytes)) {
-      throw this.broken(`sent ${this.receivedBytes} bytes, not ${sizeBytes}`);
+    if (this.zstd) return;
+    if (this.nextOffset > sizeBytes || (finishWrite && this.nextOffset < sizeBytes)) {
+      throw this.broken(`sent ${this.nextOffset} bytes, not ${sizeBytes}`);
     }
   }
 

@@ -19,6 +19,11 @@ export interface BlobWriter {
   readBack(target: Uint8Array, position: number): Promise<number>;
   /** Makes the blob visible if its size and hash are right. Else it is INVALID_ARGUMENT and keeps nothing. */
   commit(): Promise<void>;
+  /**
+   * For a write that is idle: `reclaim` is called if another needs its room, and must lead to `discard`. The
+   * returned function withdraws the offer.
+   */
+  offerRoom(reclaim: () => void): () => void;
   /** Harmless after `commit`, or a second time. */
   discard(): void;
 }

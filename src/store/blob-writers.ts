@@ -21,6 +21,7 @@ export interface WriteTarget {
   publish(): Promise<void>;
   /** Called once, at the end: gives back the room, and whatever was not published. */
   release(): void;
+  offerRoom(reclaim: () => void): () => void;
 }
 
 /** The life of a writer. Any failure ends it. */
@@ -63,6 +64,10 @@ abstract class Writer implements BlobWriter {
       throw StatusError.from(cause);
     }
     this.end('committed');
+  }
+
+  offerRoom(reclaim: () => void): () => void {
+    return this.target.offerRoom(reclaim);
   }
 
   discard(): void {

@@ -6,7 +6,7 @@ import { asBuffer } from '../reapi/messages.js';
 import { MAX_LOOP_HASH_BYTES } from '../reapi/stream-hasher.js';
 import { type BlobRow, MAX_INLINE_BYTES, ROW_BYTES, fileCostBytes, inlineCostBytes } from './blob-row.js';
 import type { BlobWriter, OpenBlob } from './blob-store.js';
-import { FileWriter, MemoryWriter, checkHash, checkSize } from './blob-writers.js';
+import { FileWriter, MemoryWriter, type WriteTarget, checkHash, checkSize } from './blob-writers.js';
 import type { Budget } from './budget.js';
 import type { Evictor } from './evictor.js';
 import type { FileSyncer } from './file-syncer.js';
@@ -16,6 +16,7 @@ import { SharedFile } from './shared-file.js';
 import type { StoreParts } from './store-parts.js';
 
 const CANNOT_LINK = new Set(['EXDEV', 'EPERM', 'EMLINK', 'ENOTSUP']);
+const NO_TARGET: WriteTarget = { publish: async () => {}, release: () => {}, offerRoom: () => () => {} };
 
 /** The room and the id of one write. */
 interface Slot {
@@ -63,7 +64,7 @@ export class Intake {
   async createWriter(digest: Digest, signal?: AbortSignal): Promise<BlobWriter> {
     signal?.throwIfAborted();
     if (digest.isEmpty) {
-      return new MemoryWriter(digest, { publish: async () => {}, release: () => {} }, Buffer.alloc(0));
+      return new MemoryWriter(digest, NO_TARGET, Buffer.alloc(0));
     }
     const slot = await this.claim(digest, signal);
     const bytes = digest.sizeBytes <= MAX_INLINE_BYTES ? Buffer.allocUnsafe(digest.sizeBytes) : undefined;
@@ -72,7 +73,11 @@ export class Intake {
       if (known && (await this.confirm(digest, known))) return;
       await (bytes ? this.publishBytes(slot, bytes, known) : this.publish(slot, known));
     };
-    const target = { publish, release: () => this.release(slot) };
+    const target: WriteTarget = {
+      publish,
+      release: () => this.release(slot),
+      offerRoom: (reclaim) => this.room.offer(reclaim),
+    };
     if (bytes) return new MemoryWriter(digest, target, bytes);
     try {
       const fd = openSync(this.parts.files.incomingPath(slot.id), 'wx+', 0o600);

@@ -20,6 +20,8 @@ interface Waiter {
 export class Room {
   private reservedBytes = 0;
   private readonly waiters = new Set<Waiter>();
+  /** How to end each idle write. */
+  private readonly offers = new Set<() => void>();
   private isStarted = false;
   private evicting: Promise<void> | undefined;
   private mustLookAgain = false;
@@ -79,7 +81,15 @@ export class Room {
     if (this.waiters.size > 0) this.review();
   }
 
+  /** See `BlobWriter.offerRoom`. */
+  offer(reclaim: () => void): () => void {
+    this.offers.add(reclaim);
+    if (this.waiters.size > 0) this.review();
+    return () => this.offers.delete(reclaim);
+  }
+
   async close(): Promise<void> {
+    this.reclaimOffers();
     this.failWaiters(StatusError.from(this.parts.closing.reason));
     await this.evicting;
   }
@@ -114,8 +124,15 @@ export class Room {
       if (this.fits(chargedBytes + wantedBytes, waiter.costBytes)) this.grant(waiter);
       else if (floorBytes + waiter.costBytes > maxSizeBytes) waiter.settle(this.explain(waiter.costBytes));
       else if (this.fits(floorBytes + wantedBytes, waiter.costBytes)) wantedBytes += waiter.costBytes;
+      else this.reclaimOffers();
     }
     return wantedBytes;
+  }
+
+  private reclaimOffers(): void {
+    // Later, since giving room back looks at the waiters again.
+    for (const reclaim of this.offers) queueMicrotask(reclaim);
+    this.offers.clear();
   }
 
   private grant(waiter: Waiter): void {
@@ -165,6 +182,7 @@ export class Room {
     for (const waiter of this.waiters) {
       if (this.fits(chargedBytes, waiter.costBytes)) this.grant(waiter);
       else if (chargedBytes + waiter.costBytes > maxSizeBytes) waiter.settle(this.explain(waiter.costBytes));
+      else this.reclaimOffers();
     }
   }
 

@@ -186,7 +186,7 @@ describe('the gRPC services, on a real store', () => {
       });
     }
 
-    it("reports a write's status as zero or complete", async () => {
+    it("reports a write's status as its progress, or complete", async () => {
       const blob = newBlob(100_000);
       const status = async () => {
         const request = { resourceName: `uploads/u/blobs/${blob.digest}` };
@@ -194,7 +194,7 @@ describe('the gRPC services, on a real store', () => {
         return [committedSize, complete];
       };
       await assert.rejects(write(blob, [[0, 50_000]]));
-      assert.deepEqual(await status(), [0, false]);
+      assert.deepEqual(await status(), [50_000, false]);
       await client.put(blob.bytes);
       assert.deepEqual(await status(), [100_000, true]);
     });
