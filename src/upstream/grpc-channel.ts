@@ -1,10 +1,12 @@
-import type { Client, ServiceError } from '@grpc/grpc-js';
-import { type Clock, systemClock } from '../base/clock.js';
-import { Code, type StatusDetail, StatusError, toCode, unavailable } from '../base/status-error.js';
+import type { Clock } from '../base/clock.js';
+import { Code, StatusError, toCode, unavailable } from '../base/status-error.js';
 import type { ClusterConfig } from '../config/config.js';
 import type { Call } from '../reapi/call.js';
-import { decode, rpc } from '../reapi/messages.js';
-import type { Method } from '../reapi/methods.js';
+import { Capabilities, type Method } from '../reapi/methods.js';
+import { clusterError, isRefusal, isServiceError, redactStatuses } from './cluster-error.js';
+import type { ClusterCredentials, Grant } from './credentials/cluster-credentials.js';
+import type { Standing } from './credentials/remembered-credentials.js';
+import { Flight } from './flight.js';
 import { GrpcConnection, hostAndPort } from './grpc-connection.js';
 import { outgoingMetadata } from './outgoing-metadata.js';
 import { Semaphore } from './semaphore.js';
@@ -15,45 +17,18 @@ type ClientMethod<Request, Response> = Method<Request, unknown, never, Response>
 
 type CallKind = 'unary' | 'download' | 'upload' | 'watch' | 'bidi';
 
-/** One call in flight: it ends when its caller leaves, or when the cluster keeps us waiting too long. */
-class Flight {
-  /** Why we ended the call, if we did. */
-  reason: StatusError | undefined;
-  private stream: { cancel(): void } | undefined;
-  private timer: NodeJS.Timeout | undefined;
-  private readonly abort = (): void => this.cancel(StatusError.from(this.signal.reason));
+/** When a cluster last answered, and when it last could not be used. */
+export interface ClusterHealth {
+  readonly lastSuccessAtMs?: number;
+  readonly lastFailure?: { readonly atMs: number; readonly code: Code; readonly message: string };
+}
 
-  constructor(
-    readonly client: Client,
-    private readonly signal: AbortSignal,
-    private readonly onEnd: (flight: Flight) => void,
-  ) {}
-
-  attach(stream: { cancel(): void }): void {
-    this.stream = stream;
-    if (this.signal.aborted) this.abort();
-    else this.signal.addEventListener('abort', this.abort, { once: true });
-  }
-
-  startTimer(timeoutMs: number): void {
-    this.timer = setTimeout(() => this.cancel(unavailable(`no answer for ${timeoutMs} ms`)), timeoutMs);
-  }
-
-  stopTimer(): void {
-    clearTimeout(this.timer);
-  }
-
-  cancel(reason: StatusError): void {
-    this.reason ??= reason;
-    this.stream?.cancel();
-  }
-
-  end(isComplete: boolean): void {
-    this.stopTimer();
-    this.signal.removeEventListener('abort', this.abort);
-    if (!isComplete) this.stream?.cancel();
-    this.onEnd(this);
-  }
+export interface ChannelOptions {
+  readonly clock: Clock;
+  readonly timeouts: UpstreamTimeouts;
+  readonly credentials: ClusterCredentials;
+  /** Whether this is the cluster's own URL. Another server's verdict on a token says nothing of the cluster's. */
+  readonly isMain: boolean;
 }
 
 /** Calls to one cluster: bounded in number, cancellable, timed, and failing with errors that name it. */
@@ -65,12 +40,17 @@ export class GrpcChannel {
   private readonly flights = new Set<Flight>();
   // Each kind has its own bound, so that long transfers and executions never hold up a look-up.
   private readonly slots: Record<CallKind, Semaphore>;
+  private readonly timeouts: UpstreamTimeouts;
+  private latest: ClusterHealth = {};
+  readonly credentials: ClusterCredentials;
 
   constructor(
     config: ClusterConfig,
-    private readonly timeouts: UpstreamTimeouts,
-    clock: Clock = systemClock,
+    private readonly options: ChannelOptions,
   ) {
+    const { clock, timeouts, credentials } = options;
+    this.timeouts = timeouts;
+    this.credentials = credentials;
     const { proxy, maxCalls } = config;
     this.name = clusterName(config) + (proxy ? ` through the proxy ${hostAndPort(proxy)}` : '');
     this.connection = new GrpcConnection(config, timeouts.connectMs, clock);
@@ -90,24 +70,30 @@ export class GrpcChannel {
     request: NoInfer<Request>,
     call: Call,
   ): Promise<Response> {
-    const flight = await this.begin('unary', call);
-    try {
-      flight.startTimer(this.timeouts.answerMs);
-      return await new Promise((resolve, reject) => {
-        const stream = flight.client.makeUnaryRequest(
-          method.path,
-          method.requestSerialize,
-          method.responseDeserialize,
-          request,
-          outgoingMetadata(call),
-          (error, response) => (error ? reject(error) : resolve(response as Response)),
-        );
-        flight.attach(stream);
-      });
-    } catch (cause) {
-      throw this.explain(flight.reason ?? cause);
-    } finally {
-      flight.end(true);
+    for (let renewed: Grant | undefined; ;) {
+      const flight = await this.begin('unary', call, renewed);
+      try {
+        flight.startTimer(this.timeouts.answerMs);
+        const response = await new Promise<Response>((resolve, reject) => {
+          const stream = flight.client.makeUnaryRequest(
+            method.path,
+            method.requestSerialize,
+            method.responseDeserialize,
+            request,
+            flight.metadata,
+            (error, response) => (error ? reject(error) : resolve(response as Response)),
+          );
+          flight.attach(stream);
+        });
+        // Many servers tell their capabilities to anyone.
+        this.answered(flight, method.path === Capabilities.getCapabilities.path ? 'untried' : 'accepted');
+        redactStatuses(response, (text) => this.credentials.redact(text, flight.grant));
+        return response;
+      } catch (cause) {
+        renewed = await this.renewOrThrow(cause, flight, call, renewed === undefined);
+      } finally {
+        flight.end(true);
+      }
     }
   }
 
@@ -118,31 +104,37 @@ export class GrpcChannel {
     request: NoInfer<Request>,
     call: Call,
   ): AsyncIterable<Response> {
-    const flight = await this.begin(kind, call);
-    let isComplete = false;
-    try {
-      const stream = flight.client.makeServerStreamRequest(
-        method.path,
-        method.requestSerialize,
-        method.responseDeserialize,
-        request,
-        outgoingMetadata(call),
-      );
-      // A cancelled stream reports so after we have stopped listening.
-      stream.on('error', () => {});
-      flight.attach(stream);
-      if (kind === 'download') flight.startTimer(this.timeouts.stallMs);
-      for await (const response of stream) {
-        // The time that our consumer takes is not the cluster's.
-        flight.stopTimer();
-        yield response as Response;
+    for (let renewed: Grant | undefined; ;) {
+      const flight = await this.begin(kind, call, renewed);
+      let hasAnswered = false;
+      let isComplete = false;
+      try {
+        const stream = flight.client.makeServerStreamRequest(
+          method.path,
+          method.requestSerialize,
+          method.responseDeserialize,
+          request,
+          flight.metadata,
+        );
+        flight.attach(stream);
         if (kind === 'download') flight.startTimer(this.timeouts.stallMs);
+        for await (const response of readAll<Response>(stream)) {
+          // The time that our consumer takes is not the cluster's.
+          flight.stopTimer();
+          if (flight.reason) throw flight.reason;
+          if (!hasAnswered) this.answered(flight);
+          hasAnswered = true;
+          yield response;
+          if (kind === 'download') flight.startTimer(this.timeouts.stallMs);
+        }
+        isComplete = true;
+        return;
+      } catch (cause) {
+        if (hasAnswered) throw await this.streamFailure(cause, flight, call);
+        renewed = await this.renewOrThrow(cause, flight, call, renewed === undefined);
+      } finally {
+        flight.end(isComplete);
       }
-      isComplete = true;
-    } catch (cause) {
-      throw this.explain(flight.reason ?? cause);
-    } finally {
-      flight.end(isComplete);
     }
   }
 
@@ -169,7 +161,7 @@ export class GrpcChannel {
         method.path,
         method.requestSerialize,
         method.responseDeserialize,
-        outgoingMetadata(call),
+        flight.metadata,
         (error, response) => {
           outcome = { error, response };
           wake();
@@ -183,7 +175,8 @@ export class GrpcChannel {
       }
       stream.end();
       await waitFor(this.timeouts.answerMs, () => {});
-      if (outcome?.response === undefined) throw this.explain(flight.reason ?? outcome?.error);
+      if (outcome?.response === undefined) throw await this.streamFailure(outcome?.error, flight, call);
+      this.answered(flight);
       return outcome.response;
     } finally {
       flight.end(outcome !== undefined);
@@ -205,7 +198,7 @@ export class GrpcChannel {
         method.path,
         method.requestSerialize,
         method.responseDeserialize,
-        outgoingMetadata(call),
+        flight.metadata,
       );
       flight.attach(stream);
       writeAll(requests, stream, ended.signal).catch((cause: unknown) => {
@@ -213,14 +206,19 @@ export class GrpcChannel {
         requestFailure = { cause };
         stream.cancel();
       });
+      stream.once('readable', () => stream.readableLength > 0 && this.answered(flight));
       yield* readAll<Response>(stream);
       isComplete = true;
     } catch (cause) {
-      throw requestFailure ? requestFailure.cause : this.explain(flight.reason ?? cause);
+      throw requestFailure ? requestFailure.cause : await this.streamFailure(cause, flight, call);
     } finally {
       ended.abort();
       flight.end(isComplete);
     }
+  }
+
+  health(): ClusterHealth {
+    return this.latest;
   }
 
   close(): void {
@@ -229,13 +227,15 @@ export class GrpcChannel {
     this.watchConnection.close();
   }
 
-  private async begin(kind: CallKind, call: Call): Promise<Flight> {
+  private async begin(kind: CallKind, call: Call, renewed?: Grant): Promise<Flight> {
     const slots = this.slots[kind];
     const connection = kind === 'watch' ? this.watchConnection : this.connection;
     await slots.acquire(call.signal);
     try {
+      const grant = renewed ?? (await this.credentials.grant(call));
+      const metadata = outgoingMetadata(call, grant.headers);
       const link = await connection.hold(call.signal);
-      const flight = new Flight(link.client, call.signal, (ended) => {
+      const flight = new Flight(link.client, grant, metadata, call.signal, (ended) => {
         link.release();
         this.flights.delete(ended);
         slots.release();
@@ -244,28 +244,55 @@ export class GrpcChannel {
       return flight;
     } catch (cause) {
       slots.release();
-      throw this.explain(cause);
+      throw this.failed(StatusError.from(cause), call);
     }
   }
 
-  private explain(cause: unknown): StatusError {
-    if (!isServiceError(cause)) return StatusError.from(cause).during(this.name);
-    // We did not cancel it, so the server went away mid-call. Passing that on would stop our client's retries.
-    const code = toCode(cause.code) === Code.CANCELLED ? Code.UNAVAILABLE : toCode(cause.code);
-    return new StatusError(code, `${this.name}: ${cause.details}`, { details: detailsOf(cause) });
+  private answered({ grant }: Flight, standing: Standing = 'accepted'): void {
+    this.latest = { ...this.latest, lastSuccessAtMs: this.options.clock.nowMs() };
+    if (this.options.isMain) this.credentials.record(grant, standing);
   }
-}
 
-function isServiceError(cause: unknown): cause is ServiceError {
-  return cause instanceof Error && 'metadata' in cause && 'code' in cause;
-}
+  /** Names the cluster. A miss, a bad request or a caller that left is no mark against its health. */
+  private failed(cause: StatusError, call: Call): StatusError {
+    const error = cause.during(this.name);
+    if (!call.signal.aborted && (error.isTransient || isRefusal(error))) {
+      const lastFailure = { atMs: this.options.clock.nowMs(), code: error.code, message: error.message };
+      this.latest = { ...this.latest, lastFailure };
+    }
+    return error;
+  }
 
-function detailsOf(error: ServiceError): readonly StatusDetail[] {
-  const [trailer] = error.metadata.get('grpc-status-details-bin');
-  try {
-    return Buffer.isBuffer(trailer) ? decode(rpc.Status, trailer).details : [];
-  } catch {
-    // The code and message are still worth having.
-    return [];
+  /** Gives other credentials to try if these were refused. Any other failure is thrown, explained. */
+  private async renewOrThrow(cause: unknown, flight: Flight, call: Call, mayRenew: boolean): Promise<Grant> {
+    const { grant, reason } = flight;
+    flight.stopTimer();
+    if (reason || !isServiceError(cause)) throw this.failed(reason ?? StatusError.from(cause), call);
+    const error = clusterError(cause, (text) => this.credentials.redact(text, grant));
+    const { code, message, details } = error;
+    if (code === Code.NOT_FOUND) this.answered(flight);
+    if (!isRefusal(error)) throw this.failed(error, call);
+
+    // A token that may not write can still read.
+    if (code === Code.UNAUTHENTICATED && this.options.isMain) this.credentials.record(grant, 'refused');
+    let advice = this.credentials.advice(grant, code);
+    try {
+      const renewed = mayRenew && (await this.credentials.refresh(grant, call));
+      if (renewed) return renewed;
+    } catch (problem) {
+      advice = StatusError.from(problem).message;
+    }
+    throw this.failed(new StatusError(code, `${message}; ${advice}`, { details }), call);
+  }
+
+  /** Only its caller can repeat a stream that has begun, so a refusal that a renewal may cure is transient. */
+  private async streamFailure(cause: unknown, flight: Flight, call: Call): Promise<StatusError> {
+    const mayRenew = isServiceError(cause) && toCode(cause.code) === Code.UNAUTHENTICATED;
+    try {
+      await this.renewOrThrow(cause, flight, call, mayRenew);
+      return unavailable(`${this.name}: the credentials were refused and have been renewed; try again`);
+    } catch (error) {
+      return StatusError.from(error);
+    }
   }
 }

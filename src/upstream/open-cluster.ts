@@ -1,6 +1,7 @@
 import type { Clock } from '../base/clock.js';
 import type { ClusterConfig, Endpoint } from '../config/config.js';
-import { GrpcChannel } from './grpc-channel.js';
+import { ClusterCredentials, type CredentialState } from './credentials/cluster-credentials.js';
+import { type ClusterHealth, GrpcChannel } from './grpc-channel.js';
 import { ReapiUpstream } from './reapi-upstream.js';
 import { RetryingUpstream } from './retrying-upstream.js';
 import { type Cluster, DEFAULT_TIMEOUTS } from './upstream.js';
@@ -11,19 +12,25 @@ export interface GrpcCluster extends Cluster {
   readonly relay: GrpcChannel;
   /** To its `bes` URL, if it has one, with the same TLS files, proxy and credentials. */
   readonly bes: GrpcChannel | undefined;
+  credentialState(): CredentialState;
+  health(): ClusterHealth;
 }
 
 /** Picks the protocol for a cluster and puts the policies around it. It connects on first use. */
 export function openCluster(config: ClusterConfig, clock: Clock, timeouts = DEFAULT_TIMEOUTS): GrpcCluster {
-  const relay = new GrpcChannel(config, timeouts, clock);
+  const credentials = new ClusterCredentials(config, clock);
+  const relay = new GrpcChannel(config, { clock, timeouts, credentials, isMain: true });
   const besConfig = besConfigOf(config);
-  const bes = besConfig && new GrpcChannel(besConfig, timeouts, clock);
+  const bes = besConfig && new GrpcChannel(besConfig, { clock, timeouts, credentials, isMain: false });
   return {
     config,
     relay,
     bes,
     instance: (name) => new RetryingUpstream(new ReapiUpstream(relay, name), clock),
+    credentialState: () => credentials.state(),
+    health: () => relay.health(),
     close: () => {
+      credentials.close();
       relay.close();
       bes?.close();
     },

@@ -1,6 +1,7 @@
 import assert from 'node:assert/strict';
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
+import { inspect } from 'node:util';
 import fc from 'fast-check';
 import { Code } from '#clientd/base/status-error.js';
 import { loadConfig } from '#clientd/config/load-config.js';
@@ -40,7 +41,41 @@ describe('parseConfig', () => {
 
   it('turns the mount off', () => assert.equal(parse({ mount: false }).mount, false));
 
+  describe("a cluster's proxy", () => {
+    const clusterOf = (keys, env) =>
+      parseConfig({ clusters: { a: keys } }, 'my.json', findLocations({ HOME: '/home/u' }), env).clusters[0];
+    const https_proxy = 'http://me:hunter2@proxy.test:3128';
+
+    it('comes from the environment, unless the host is exempt', () => {
+      const env = { https_proxy, NO_PROXY: '.corp.test, b.test:99,10.0.0.0/8' };
+      for (const url of ['a.test', 'notcorp.test', 'b.test', '11.0.0.1'])
+        assert.equal(clusterOf(url, env).proxy.port, 3128);
+      const exempt = ['corp.test', 'x.CORP.test', 'b.test:99', '10.1.2.3', 'localhost', '[::1]', 'unix:/s'];
+      for (const keys of [...exempt, { url: 'a.test', proxy: false }])
+        assert.equal(clusterOf(keys, env).proxy, undefined);
+    });
+
+    it('never shows its password, and nor does a header its value', () => {
+      const cluster = clusterOf(
+        { url: 'a.test', headers: { k: { env: 'K' } } },
+        { https_proxy, K: 'hunter2' },
+      );
+      const shown = JSON.stringify(cluster) + inspect(cluster, { depth: null });
+      assert.ok(!shown.includes('hunter2') && !shown.includes(btoa('me:hunter2')));
+      const socks = { https_proxy: 'socks5://me:hunter2@proxy.test' };
+      assert.throws(() => clusterOf('a.test', socks), { message: /^(?!.*hunter2).*\$https_proxy/ });
+    });
+  });
+
+  const withKeys = (keys) => ({ clusters: { a: { url: 'h', ...keys } } });
   const faults = [
+    [withKeys({ tls: { cert: '/c' } }), 'clusters.a.tls: "cert" and "key" go together'],
+    [withKeys({ url: 'grpc://h', tls: {} }), 'clusters.a: "tls" is set, but'],
+    [withKeys({ tls: { ca: '~/clientd/ca' } }), 'clusters.a: "/home/u/clientd/ca" is inside the mount'],
+    [withKeys({ headers: { k: {} } }), 'clusters.a.headers.k: needs exactly one'],
+    [withKeys({ headers: { te: 'x' } }), 'clusters.a.headers.te: not the name'],
+    [withKeys({ maxCalls: { uploads: 0 } }), 'clusters.a.maxCalls.uploads: must be at least 1'],
+    [withKeys({ credentialHelper: './h' }), 'clusters.a.credentialHelper.path: "./h" must start'],
     [[], 'the top level: must be an object'],
     [{ cluster: {} }, 'cluster: unknown key; the keys here are clusters, cache'],
     [{ cache: { maxsize: '1G' } }, 'cache.maxsize: unknown key; the keys here are maxSize'],

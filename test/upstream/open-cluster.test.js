@@ -104,16 +104,16 @@ describe('a cluster that speaks the Remote Execution API', () => {
     for (const copy of await copies) assertBytes(copy, bytes);
   });
 
-  it('forwards the request metadata and no other header', async () => {
+  it('forwards the request metadata, but no unknown header', async () => {
     const name = 'build.bazel.remote.execution.v2.requestmetadata-bin';
     const headers = new Map([
       [name, [Buffer.of(0x12, 1, 0x61)]],
-      ['authorization', ['Bearer dummy']],
+      ['x-other', ['dummy']],
     ]);
     await upstream.capabilities({ ...call(), headers });
     const [{ metadata }] = world.cluster.log;
     assert.deepEqual(metadata.get(name), headers.get(name));
-    assert.deepEqual(metadata.get('authorization'), []);
+    assert.deepEqual(metadata.get('x-other'), []);
   });
 
   it('reconnects as soon as the cluster is back', async () => {
