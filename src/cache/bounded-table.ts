@@ -13,20 +13,27 @@ const STAMP_BYTES = 6;
 /** Keeps each transaction to a few milliseconds of the event loop. */
 const ROWS_PER_COMMIT = 1000;
 const MAX_UNCOMMITTED_ROWS = 200_000;
+const SWEEP_ABOVE_SHARE = 0.75;
+const ROWS_SWEPT_PER_CHANGE = 4;
 
 export interface Row {
   readonly stampMs: number;
   readonly value: Buffer;
 }
 
-export interface BoundedTableOptions {
+export interface Pruning {
+  /** Older rows are pruned as others are written. Until then, `get` still returns them. */
+  readonly maxAgeMs?: number;
+  /** As the table nears its bound, rows that fail this go first. Those that pass get a new stamp. */
+  readonly isNeeded?: (key: Buffer) => boolean;
+}
+
+export interface BoundedTableOptions extends Pruning {
   readonly database: Database;
   readonly clock: Clock;
   readonly log: Log;
   readonly name: string;
   readonly maxBytes: number;
-  /** Older rows are pruned as others are written. Until then, `get` still returns them. */
-  readonly maxAgeMs?: number;
 }
 
 interface Change {
@@ -67,6 +74,11 @@ export class BoundedTable {
 
   delete(key: Buffer): Promise<void> {
     return this.get(key) ? this.enqueue(key, undefined) : Promise.resolve();
+  }
+
+  /** Resolves once the changes so far are committed, or their failure is logged. */
+  settled(): Promise<void> {
+    return this.lastCommit;
   }
 
   async close(): Promise<void> {
@@ -111,15 +123,28 @@ export class BoundedTable {
     let totalBytes = this.table.get(TOTAL)?.readDoubleBE() ?? 0;
     for (const { key, row } of changes) {
       totalBytes -= this.remove(key);
-      if (!row) continue;
-      const stamp = stampBytes(row.stampMs);
-      this.table.putSync(Buffer.concat([ROW, key]), Buffer.concat([stamp, row.value]));
-      this.table.putSync(Buffer.concat([ORDER, stamp, key]), NOTHING);
-      totalBytes += diskBytesOf(key, row.value);
+      if (row) totalBytes += this.put(key, row);
     }
+    totalBytes = this.sweep(totalBytes, ROWS_SWEPT_PER_CHANGE * changes.length);
     const total = Buffer.alloc(8);
     total.writeDoubleBE(this.prune(totalBytes));
     this.table.putSync(TOTAL, total);
+  }
+
+  /** Gives the oldest rows a second chance, so that `prune` drops needed ones only when little else is left. */
+  private sweep(totalBytes: number, limit: number): number {
+    const { clock, maxBytes, isNeeded } = this.options;
+    if (!isNeeded || totalBytes <= SWEEP_ABOVE_SHARE * maxBytes) return totalBytes;
+    const keys = Array.from(this.table.getKeys({ start: ORDER, end: AFTER_ORDER, limit }), (orderKey) =>
+      Buffer.from(orderKey.subarray(ORDER.length + STAMP_BYTES)),
+    );
+    const stampMs = Math.floor(clock.nowMs());
+    for (const key of keys) {
+      const row = this.read(key);
+      totalBytes -= this.remove(key);
+      if (row && isNeeded(key)) totalBytes += this.put(key, { stampMs, value: row.value });
+    }
+    return totalBytes;
   }
 
   /** Removes at most twice what a commit can add, so that a backlog is worked off gradually. */
@@ -140,6 +165,14 @@ export class BoundedTable {
     }
     for (const key of victims) this.remove(key);
     return totalBytes;
+  }
+
+  /** Returns the bytes taken. */
+  private put(key: Buffer, { stampMs, value }: Row): number {
+    const stamp = stampBytes(stampMs);
+    this.table.putSync(Buffer.concat([ROW, key]), Buffer.concat([stamp, value]));
+    this.table.putSync(Buffer.concat([ORDER, stamp, key]), NOTHING);
+    return diskBytesOf(key, value);
   }
 
   /** Returns the bytes freed. */

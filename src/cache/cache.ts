@@ -7,15 +7,17 @@ import type { BlobStore } from '../store/blob-store.js';
 import type { Database } from '../store/database.js';
 import { openCluster } from '../upstream/open-cluster.js';
 import type { Cluster, UpstreamTimeouts } from '../upstream/upstream.js';
-import { BoundedTable } from './bounded-table.js';
+import { BoundedTable, type Pruning } from './bounded-table.js';
 import type { CacheParts } from './cache-parts.js';
 import { ClusterRoute } from './cluster-route.js';
 import { Downloads } from './downloads.js';
 import { ExistenceCache } from './existence-cache.js';
 import { LocalRoute } from './local-route.js';
+import { ReadOnlyRoute } from './read-only-route.js';
 import { type RouteAddress, parseOperationName, parseRouteKey, routeKey } from './route-address.js';
 import type { Route, RouteOperations, Routes } from './route.js';
 import { RoutingTable, checkInstanceName } from './routing-table.js';
+import { RowScope } from './row-scope.js';
 
 const MAX_ROUTE_OBJECTS = 256;
 /** Expired presence answers no question, but for this long it tells a lost blob from one that never was. */
@@ -44,13 +46,13 @@ export class Cache implements Routes {
     this.prefixes = clusters.map((config) => config.prefix);
     this.routing = new RoutingTable(clusters);
     this.clusters = new Map(clusters.map((config) => [config.prefix, openCluster(config, clock, timeouts)]));
-    const table = (name: string, shareOfStore: number, maxAgeMs?: number): BoundedTable => {
+    const table = (name: string, shareOfStore: number, pruning?: Pruning): BoundedTable => {
       const maxBytes = Math.max(MIN_TABLE_BYTES, shareOfStore * store.usage().maxSizeBytes);
-      return new BoundedTable({ database, clock, log, name, maxBytes, maxAgeMs });
+      return new BoundedTable({ database, clock, log, name, maxBytes, ...pruning });
     };
     const tables = {
-      existence: table('existence', 0.02, Math.max(existenceForMs, BELIEF_MS)),
-      provenance: table('provenance', 0.02),
+      existence: table('existence', 0.02, { maxAgeMs: Math.max(existenceForMs, BELIEF_MS) }),
+      provenance: table('provenance', 0.02, { isNeeded: (key) => store.contains(RowScope.digestOf(key)) }),
       localResults: table('local-results', 0.05),
       upstreamResults: table('upstream-results', 0.02),
     };
@@ -97,6 +99,7 @@ export class Cache implements Routes {
     if (prefix === undefined) return new LocalRoute(instance, this.parts);
     const cluster = this.clusters.get(prefix);
     if (!cluster) throw failedPrecondition(`cluster ${quote(prefix)} is no longer configured`);
+    if (cluster.config.readOnly) return new ReadOnlyRoute(cluster, instance, this.parts);
     return new ClusterRoute(cluster, instance, this.parts);
   }
 }

@@ -18,12 +18,16 @@ export class CachedResults implements RouteResults {
     private readonly clock: Clock,
   ) {}
 
-  async get(action: Digest, call: Call): Promise<re.ActionResult | undefined> {
+  async get(
+    action: Digest,
+    call: Call,
+    request?: re.IGetActionResultRequest,
+  ): Promise<re.ActionResult | undefined> {
     const key = this.scope.keyOf(action);
     const row = this.table.get(key);
     if (row && this.isTrusted(row.stampMs)) return decode(re.ActionResult, row.value);
     const askedAtMs = this.clock.nowMs();
-    const result = await this.upstream.get(action, call);
+    const result = await this.upstream.get(action, call, request);
     const wasUpdatedMeanwhile = this.table.get(key)?.stampMs !== row?.stampMs;
     if (wasUpdatedMeanwhile) return result;
     void (result ? this.table.set(key, encode(re.ActionResult, result), askedAtMs) : this.table.delete(key));

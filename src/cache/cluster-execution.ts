@@ -17,10 +17,15 @@ import type { UpstreamExecutor } from '../upstream/upstream.js';
 import { actionInputs } from './action-inputs.js';
 import type { CachedResults } from './cached-results.js';
 import type { ExistenceCachingBlobs } from './existence-caching-blobs.js';
+import { inline } from './inlining-results.js';
 import { missingBlobs } from './missing-blobs.js';
+import { namedBlobs } from './named-blobs.js';
 import type { Repairer } from './repairer.js';
 import { routedOperationName, routedStreamName } from './route-address.js';
-import type { RouteOperations } from './route.js';
+import type { InlineHints, RouteOperations } from './route.js';
+
+/** buildbox-casd reports a missing input file as INTERNAL. */
+const MAY_LACK_INPUTS = new Set<Code>([Code.FAILED_PRECONDITION, Code.NOT_FOUND, Code.INTERNAL]);
 
 export interface ClusterExecutionParts {
   readonly routeKey: string;
@@ -52,13 +57,16 @@ export class ClusterExecution implements RouteOperations {
       for await (const operation of this.executor().execute(request, call)) {
         isRestored = await this.restore(failureOf(operation), action, call);
         if (isRestored) break;
-        yield this.routed(operation, action);
+        yield await this.withOutputs(this.routed(operation, action), action, request, call);
       }
     } catch (error) {
       isRestored = await this.restore(StatusError.from(error), action, call);
       if (!isRestored) throw error;
     }
-    if (isRestored) yield* this.follow(this.executor().execute(request, call), call, action);
+    if (!isRestored) return;
+    for await (const operation of this.follow(this.executor().execute(request, call), call, action)) {
+      yield await this.withOutputs(operation, action, request, call);
+    }
   }
 
   watch(request: re.IWaitExecutionRequest, call: Call): AsyncIterable<longrunning.Operation> {
@@ -119,6 +127,24 @@ export class ClusterExecution implements RouteOperations {
     return this.routed(operation, action ?? actionOf(operation));
   }
 
+  /** Notes that the outputs of a fresh run are there, and inlines those that the cluster did not. */
+  private async withOutputs(
+    operation: longrunning.Operation,
+    { fn }: Digest,
+    hints: InlineHints,
+    call: Call,
+  ): Promise<longrunning.Operation> {
+    const response = responseOf(operation);
+    const result = response?.result;
+    const named = result && orNothing(() => namedBlobs(fn, result));
+    if (!operation.response || !named || response.status?.code) return operation;
+    if (!response.cachedResult) this.parts.remote.remember([...named.files, ...named.trees]);
+    if (await inline(this.parts.blobs, fn, result, hints, call)) {
+      operation.response.value = encode(re.ExecuteResponse, response);
+    }
+    return operation;
+  }
+
   private routed(operation: longrunning.Operation, action: Digest | undefined): longrunning.Operation {
     if (operation.done && action) this.parts.results.forget(action);
     this.rename(operation);
@@ -148,8 +174,7 @@ export class ClusterExecution implements RouteOperations {
     if (!failure) return false;
     const { blobs, remote, repairer, log } = this.parts;
     const named = missingBlobs(failure.details);
-    const mayLackInputs = failure.code === Code.NOT_FOUND || failure.code === Code.FAILED_PRECONDITION;
-    if (named.length === 0 && !(action && mayLackInputs)) return false;
+    if (named.length === 0 && !(action && MAY_LACK_INPUTS.has(failure.code))) return false;
     // The client now asks what is missing. A stale "present" would make each of its retries fail alike.
     await remote.forget(named);
     try {
@@ -166,9 +191,13 @@ export class ClusterExecution implements RouteOperations {
   }
 }
 
-function failureOf({ response, error }: longrunning.IOperation): StatusError | undefined {
-  if (!holds(re.ExecuteResponse, response)) return fromStatusMessage(error);
-  return orNothing(() => fromStatusMessage(unpack(re.ExecuteResponse, response).status));
+function failureOf(operation: longrunning.IOperation): StatusError | undefined {
+  return fromStatusMessage(responseOf(operation)?.status ?? operation.error);
+}
+
+function responseOf({ response }: longrunning.IOperation): re.ExecuteResponse | undefined {
+  if (!holds(re.ExecuteResponse, response)) return undefined;
+  return orNothing(() => unpack(re.ExecuteResponse, response));
 }
 
 function metadataOf({ metadata }: longrunning.IOperation): re.ExecuteOperationMetadata | undefined {

@@ -6,12 +6,14 @@ import type { CacheParts } from './cache-parts.js';
 import { CachedResults } from './cached-results.js';
 import { proxiedCapabilities } from './capabilities.js';
 import { ClusterExecution } from './cluster-execution.js';
+import { CompleteResults } from './complete-results.js';
 import { ExistenceCachingBlobs } from './existence-caching-blobs.js';
+import { InliningResults } from './inlining-results.js';
 import { Provenance } from './provenance.js';
 import { ReadThrough } from './read-through.js';
 import { Repairer } from './repairer.js';
 import { routeKey } from './route-address.js';
-import type { Route, RouteBlobs } from './route.js';
+import type { Route, RouteBlobs, RouteResults } from './route.js';
 import { RowScope } from './row-scope.js';
 import { WriteThrough } from './write-through.js';
 
@@ -20,7 +22,9 @@ export class ClusterRoute implements Route {
   readonly key: string;
   readonly cluster: string;
   readonly blobs: RouteBlobs;
-  readonly results: CachedResults;
+  readonly results: RouteResults;
+  /** The cluster's results as it gave them, unchecked. */
+  readonly cachedResults: CachedResults;
   readonly operations: ClusterExecution;
   readonly provenance: Provenance;
   private readonly repairer: Repairer;
@@ -40,18 +44,26 @@ export class ClusterRoute implements Route {
     this.upstream = cluster.instance(instance);
     const scope = new RowScope(this.key);
     this.provenance = new Provenance(tables.provenance, this.cluster);
-    this.results = new CachedResults(this.upstream.results, tables.upstreamResults, scope, existence, clock);
-    const onLoss = (): Promise<void> => this.results.distrustAll();
+    this.cachedResults = new CachedResults(
+      this.upstream.results,
+      tables.upstreamResults,
+      scope,
+      existence,
+      clock,
+    );
+    const onLoss = (): Promise<void> => this.cachedResults.distrustAll();
     this.remoteBlobs = new ExistenceCachingBlobs(this.upstream.blobs, existence, scope, clock, onLoss);
     this.repairer = new Repairer(this.remoteBlobs, this.provenance, parts);
     this.blobs = this.throughStore(parts);
+    const complete = new CompleteResults(this.cachedResults, this.blobs, parts.store);
+    this.results = new InliningResults(complete, this.blobs);
     this.operations = new ClusterExecution({
       routeKey: this.key,
       name: this.name,
       executor: this.upstream.executor,
       blobs: this.blobs,
       remote: this.remoteBlobs,
-      results: this.results,
+      results: this.cachedResults,
       repairer: this.repairer,
       log: parts.log,
     });
@@ -74,11 +86,12 @@ export class ClusterRoute implements Route {
       open: (digest, call) => reader.open(digest, call),
       read: (digest, range, call) => reader.read(digest, range, call),
       readBatch: (digests, call) => reader.readBatch(digests, call),
-      write: (digest, chunks, call) => writer.write(digest, chunks, call),
-      writeBatch: (blobs, call) => writer.writeBatch(blobs, call),
+      write: (digest, chunks, call) => this.provenance.savedAfter(writer.write(digest, chunks, call)),
+      writeBatch: (blobs, call) => this.provenance.savedAfter(writer.writeBatch(blobs, call)),
       findMissing: (digests, call) => remote.findMissing(digests, call),
       isKnownUpstream: (digest) => remote.isKnown(digest),
       repair: (digests, call) => this.repairer.repair(digests, call),
+      reportLoss: () => remote.distrustAll(),
     };
   }
 }

@@ -21,6 +21,11 @@ export class ExistenceCachingBlobs implements BlobAccess {
     return digest.isEmpty || this.existence.has(this.scope, digest);
   }
 
+  /** For blobs that the cluster says it has just stored. */
+  remember(digests: readonly Digest[]): void {
+    for (const digest of digests) this.existence.add(this.scope, digest, this.clock.nowMs());
+  }
+
   /**
    * The cluster lacks these. If it was seen to have one, it may have been emptied. A sighting after
    * `askedAtMs` is an upload that overtook the question, and no loss.

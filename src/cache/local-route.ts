@@ -2,6 +2,7 @@ import { quote, unimplemented } from '../base/status-error.js';
 import type { longrunning, re } from '../reapi/messages.js';
 import type { CacheParts } from './cache-parts.js';
 import { localCapabilities } from './capabilities.js';
+import { InliningResults } from './inlining-results.js';
 import { LocalBlobs } from './local-blobs.js';
 import { LocalResults } from './local-results.js';
 import { routeKey } from './route-address.js';
@@ -21,7 +22,8 @@ export class LocalRoute implements Route {
   ) {
     this.key = routeKey(this);
     this.blobs = new LocalBlobs(store);
-    this.results = new LocalResults(tables.localResults, new RowScope(this.key), store, clock);
+    const results = new LocalResults(tables.localResults, new RowScope(this.key), this.blobs, clock);
+    this.results = new InliningResults(results, this.blobs);
   }
 
   async capabilities(): Promise<re.IServerCapabilities> {

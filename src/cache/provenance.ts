@@ -21,6 +21,13 @@ export class Provenance {
   }
 
   add(digest: Digest): void {
-    void this.table.set(this.scope.keyOf(digest));
+    if (!this.has(digest)) void this.table.set(this.scope.keyOf(digest));
+  }
+
+  /** Gives the outcome of `work` once what it added would survive a crash. */
+  async savedAfter<T>(work: Promise<T>): Promise<T> {
+    const outcome = await work;
+    await this.table.settled();
+    return outcome;
   }
 }

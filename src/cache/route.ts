@@ -16,11 +16,18 @@ export interface RouteBlobs extends BlobAccess {
    * gives those of `digests` that it has now. A local route gives none.
    */
   repair(digests: readonly Digest[], call: Call): Promise<Digest[]>;
+  /** For a caller that had reason to expect a blob and got NOT_FOUND: voids all that is cached about the cluster. */
+  reportLoss?(): Promise<void>;
 }
 
+export type InlineHints = Pick<
+  re.IGetActionResultRequest,
+  'inlineStdout' | 'inlineStderr' | 'inlineOutputFiles'
+>;
+
 export interface RouteResults {
-  /** Nothing is a miss. */
-  get(action: Digest, call: Call): Promise<re.ActionResult | undefined>;
+  /** Nothing is a miss. `request` says what to inline. */
+  get(action: Digest, call: Call, request?: re.IGetActionResultRequest): Promise<re.ActionResult | undefined>;
   update(action: Digest, request: re.UpdateActionResultRequest, call: Call): Promise<re.IActionResult>;
 }
 

@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto';
-import type { Digest } from '../reapi/digest.js';
+import { Digest } from '../reapi/digest.js';
 
 const SCOPE_BYTES = 12;
 
@@ -9,6 +9,10 @@ export class RowScope {
 
   constructor(name: string) {
     this.prefix = createHash('sha256').update(name).digest().subarray(0, SCOPE_BYTES);
+  }
+
+  static digestOf(key: Buffer): Digest {
+    return Digest.readFrom(key, SCOPE_BYTES);
   }
 
   keyOf(digest: Digest): Buffer {

@@ -8,7 +8,7 @@ export function serveActionCache(dispatcher: Dispatcher, routes: Routes): void {
   dispatcher.unary(ActionCache.getActionResult, async (request, call) => {
     const route = routes.resolve(request.instanceName, call.authority);
     const action = actionDigest(request);
-    const result = await route.results.get(action, call);
+    const result = await route.results.get(action, call, request);
     if (!result) throw notFound(`no result is cached for action ${action.toString()}`);
     return result;
   });

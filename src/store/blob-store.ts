@@ -48,6 +48,8 @@ export interface BlobStore {
   readonly pins: Pins;
   /** Counts as a use. */
   has(digest: Digest): boolean;
+  /** Whether the index has the blob. Not a use, and safe inside a transaction. */
+  contains(digest: Digest): boolean;
   /** Counts as a use. A row whose file is gone or has the wrong size is dropped, and gives nothing. */
   open(digest: Digest): OpenBlob | undefined;
   /** Verifies and stores a blob that is in memory. */

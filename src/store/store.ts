@@ -112,6 +112,10 @@ export class Store implements BlobStore {
     return true;
   }
 
+  contains(digest: Digest): boolean {
+    return this.parts.index.find(digest) !== undefined;
+  }
+
   open(digest: Digest): OpenBlob | undefined {
     if (digest.isEmpty) return new MemoryBlob(digest, new Uint8Array());
     const row = this.find(digest);

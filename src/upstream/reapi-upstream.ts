@@ -27,7 +27,7 @@ export class ReapiUpstream implements Upstream {
       this.batchLimitBytes(call),
     );
     this.results = {
-      get: (action, call) => this.getResult(action, call),
+      get: (action, call, request = {}) => this.getResult(action, request, call),
       update: (_action, request, call) =>
         channel.unary(
           ActionCache.updateActionResult,
@@ -50,12 +50,18 @@ export class ReapiUpstream implements Upstream {
     return capabilities;
   }
 
-  private async getResult(action: Digest, call: Call): Promise<re.ActionResult | undefined> {
-    const request = {
-      instanceName: this.instanceName,
+  private async getResult(
+    action: Digest,
+    original: re.IGetActionResultRequest,
+    call: Call,
+  ): Promise<re.ActionResult | undefined> {
+    const request = Object.assign(this.readdress(re.GetActionResultRequest, original), {
       actionDigest: action.toMessage(),
       digestFunction: action.fn.id,
-    };
+      inlineStdout: false,
+      inlineStderr: false,
+      inlineOutputFiles: [],
+    });
     try {
       return await this.channel.unary(ActionCache.getActionResult, request, call);
     } catch (error) {
@@ -84,7 +90,7 @@ export class ReapiUpstream implements Upstream {
   /** A copy for this instance. Going through bytes keeps the fields that we do not know. */
   private readdress<Fields, Request extends Fields & { instanceName: string }>(
     type: MessageType<Fields, Request>,
-    request: NoInfer<Request>,
+    request: NoInfer<Fields>,
   ): Request {
     const copy = decode(type, encode(type, request));
     copy.instanceName = this.instanceName;

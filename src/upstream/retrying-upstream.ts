@@ -17,7 +17,7 @@ export class RetryingUpstream implements Upstream {
   ) {
     this.blobs = new RetryingBlobs(inner.blobs, clock);
     this.results = {
-      get: (action, call) => retry(() => inner.results.get(action, call), call, clock),
+      get: (action, call, request) => retry(() => inner.results.get(action, call, request), call, clock),
       update: (action, request, call) =>
         retry(() => inner.results.update(action, request, call), call, clock),
     };

@@ -5,8 +5,8 @@ import type { Digest } from '../reapi/digest.js';
 import type { longrunning, protobuf, re } from '../reapi/messages.js';
 
 export interface UpstreamResults {
-  /** Nothing is a miss. */
-  get(action: Digest, call: Call): Promise<re.ActionResult | undefined>;
+  /** Nothing is a miss. The fields of `request` that we do not know go on; nothing is asked to be inlined. */
+  get(action: Digest, call: Call, request?: re.IGetActionResultRequest): Promise<re.ActionResult | undefined>;
   update(action: Digest, request: re.UpdateActionResultRequest, call: Call): Promise<re.ActionResult>;
 }
 

@@ -13,6 +13,8 @@ export interface BlobAddress {
   /** A `Route.key`. */
   readonly route: string;
   readonly digest: Digest;
+  /** Only a file of the writable tree has this. Its blob once existed, unlike any name typed under `cas/`. */
+  readonly isPinned?: boolean;
 }
 
 export interface BlobReaderOptions {
@@ -111,7 +113,7 @@ export class BlobReader {
     this.openBlobs.clear();
   }
 
-  private async download({ route, digest }: BlobAddress): Promise<OpenBlob> {
+  private async download({ route, digest, isPinned }: BlobAddress): Promise<OpenBlob> {
     const { routes, retryForMs, signal } = this.options;
     const key = route + digest.key;
     const blobs = routes.byKey(route).blobs;
@@ -121,6 +123,7 @@ export class BlobReader {
       return await blobs.open(digest, ownCall(signal, retryForMs));
     } catch (cause) {
       if (StatusError.from(cause).isTransient) this.recentFailures.set(key, true);
+      if (isPinned === false && StatusError.from(cause).code === Code.NOT_FOUND) await blobs.reportLoss?.();
       throw cause;
     }
   }

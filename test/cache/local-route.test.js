@@ -10,6 +10,7 @@ describe('a local route', () => {
   const route = (name = 'local') => rig.cache.resolve(name);
   const update = (action, actionResult) => route().results.update(action, { actionResult }, call());
   const get = (action, name) => route(name).results.get(action, call());
+  const ofSize = (sizeBytes) => ({ executionMetadata: { worker: 'w'.repeat(sizeBytes) } });
 
   it('shares blobs with the other namespaces, but not results', async () => {
     const { digest, bytes } = randomBlob(MIB);
@@ -25,7 +26,10 @@ describe('a local route', () => {
 
   it('keeps a result whole across a restart', async () => {
     const unknownField = Buffer.from([0xf8, 0x06, 0x2a]);
-    const bytes = Buffer.concat([encode(re.ActionResult, { exitCode: 3 }), unknownField]);
+    const bytes = Buffer.concat([
+      encode(re.ActionResult, { exitCode: 3, executionMetadata: {} }),
+      unknownField,
+    ]);
     const action = randomBlob(9).digest;
     await update(action, decode(re.ActionResult, bytes));
     await rig.start();
@@ -68,7 +72,7 @@ describe('a local route', () => {
     await rig.start({ maxSizeBytes: 4 * MIB });
     const action = randomBlob(9).digest;
     await assert.rejects(update(action, { stdoutDigest: { hash: 'xyz' } }), { code: Code.INVALID_ARGUMENT });
-    await assert.rejects(update(action, { stdoutRaw: Buffer.alloc(MIB) }), { code: Code.RESOURCE_EXHAUSTED });
+    await assert.rejects(update(action, ofSize(MIB)), { code: Code.RESOURCE_EXHAUSTED });
     assert.equal(await get(action), undefined);
   });
 
@@ -76,7 +80,7 @@ describe('a local route', () => {
     await rig.start({ maxSizeBytes: 4 * MIB });
     const actions = Array.from({ length: 40 }, () => randomBlob(9).digest);
     for (const action of actions) {
-      await update(action, { stdoutRaw: Buffer.alloc(10_000) });
+      await update(action, ofSize(10_000));
       rig.skewMs += 61_000;
       assert.ok(await get(actions[0]));
     }
