@@ -5,6 +5,8 @@ import { Execution, Operations } from '../reapi/methods.js';
 import type { GrpcChannel } from './grpc-channel.js';
 import type { UpstreamOperations } from './upstream.js';
 
+type OperationName = string | null | undefined;
+
 const MAX_TIMER_MS = 2 ** 31 - 1;
 
 /** A cluster's Operations service. Many have only WaitExecution, which can stand in for Get and Wait. */
@@ -16,8 +18,9 @@ export class ReapiOperations implements UpstreamOperations {
       return await this.channel.unary(Operations.getOperation, request, call);
     } catch (error) {
       if (!hasCode(error, Code.UNIMPLEMENTED)) throw error;
-      return this.watch(request.name, 0, call);
     }
+    for await (const operation of this.watch(request.name, call)) return operation;
+    throw unavailable(`${this.channel.name}: WaitExecution ended without an operation`);
   }
 
   async wait(request: longrunning.IWaitOperationRequest, call: Call): Promise<longrunning.Operation> {
@@ -28,7 +31,7 @@ export class ReapiOperations implements UpstreamOperations {
     } catch (error) {
       if (!hasCode(error, Code.UNIMPLEMENTED)) throw error;
     }
-    return answer ?? this.watch(request.name, timeoutMsOf(request.timeout), call);
+    return answer ?? this.waitByWatching(request.name, timeoutMsOf(request.timeout), call);
   }
 
   list(request: longrunning.IListOperationsRequest, call: Call): Promise<longrunning.ListOperationsResponse> {
@@ -43,28 +46,29 @@ export class ReapiOperations implements UpstreamOperations {
     return this.channel.unary(Operations.deleteOperation, request, call);
   }
 
-  /** The operation once it is done, or as it stands `timeoutMs` after its first report. */
-  private async watch(
-    name: string | null | undefined,
+  /** The operation once it is done, or as it stands after `timeoutMs`. */
+  private async waitByWatching(
+    name: OperationName,
     timeoutMs: number,
     call: Call,
   ): Promise<longrunning.Operation> {
     const expiry = new AbortController();
-    const watching = { ...call, signal: AbortSignal.any([call.signal, expiry.signal]) };
-    let timer: NodeJS.Timeout | undefined;
+    const timer = setTimeout(() => expiry.abort(), timeoutMs);
+    const signal = AbortSignal.any([call.signal, expiry.signal]);
     let latest: longrunning.Operation | undefined;
     try {
-      for await (latest of this.channel.receive('watch', Execution.waitExecution, { name }, watching)) {
-        if (latest.done || timeoutMs === 0) break;
-        timer ??= setTimeout(() => expiry.abort(), timeoutMs);
-      }
+      for await (latest of this.watch(name, { ...call, signal })) if (latest.done) break;
     } catch (error) {
       if (!expiry.signal.aborted) throw error;
     } finally {
       clearTimeout(timer);
     }
-    if (!latest) throw unavailable(`${this.channel.name}: WaitExecution ended without an operation`);
-    return latest;
+    // buildbox-casd reports nothing before the end.
+    return latest ?? this.get({ name }, call);
+  }
+
+  private watch(name: OperationName, call: Call): AsyncIterable<longrunning.Operation> {
+    return this.channel.receive('watch', Execution.waitExecution, { name }, call);
   }
 }
 
