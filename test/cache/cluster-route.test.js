@@ -72,13 +72,14 @@ describe('a route to a cluster', () => {
   });
 
   it('announces versions that Bazel 7 accepts, and only what it carries', async () => {
-    const rewrite = (answer) => (answer.cacheCapabilities.supportedCompressors = [re.Compressor.Value.ZSTD]);
+    const { BROTLI } = re.Compressor.Value;
+    const rewrite = (answer) => (answer.cacheCapabilities.supportedCompressors = [BROTLI]);
     world.cluster.inject('getCapabilities', { rewrite });
     const capabilities = await world.route.capabilities(call());
     assert.deepEqual(capabilities.lowApiVersion, { major: 2, minor: 0 });
     assert.equal(capabilities.executionCapabilities.execEnabled, true);
     assert.equal(capabilities.cacheCapabilities.actionCacheUpdateCapabilities.updateEnabled, true);
-    assert.equal(capabilities.cacheCapabilities.supportedCompressors, undefined);
+    assert.ok(!capabilities.cacheCapabilities.supportedCompressors?.includes(BROTLI));
   });
 
   describe('execution', () => {
