@@ -1,20 +1,17 @@
 import { randomUUID } from 'node:crypto';
-import {
-  Code,
-  type StatusError,
-  dataLoss,
-  hasCode,
-  internal,
-  invalidArgument,
-} from '../base/status-error.js';
+import { Code, StatusError, dataLoss, hasCode, internal, invalidArgument } from '../base/status-error.js';
 import type { Blob, BlobAccess, ByteRange } from '../reapi/blob-access.js';
 import type { Call } from '../reapi/call.js';
 import type { Digest } from '../reapi/digest.js';
-import { type bytestream, fromStatusMessage, type re, type rpc } from '../reapi/messages.js';
+import { type bytestream, fromStatusMessage, re, type rpc } from '../reapi/messages.js';
 import { ByteStream, ContentAddressableStorage as Cas } from '../reapi/methods.js';
+import type { Zstd } from '../reapi/zstd.js';
 import type { GrpcChannel } from './grpc-channel.js';
+import type { UpstreamCompression } from './upstream-compression.js';
 
 const MAX_WRITE_CHUNK_BYTES = 256 * 1024;
+const { ZSTD } = re.Compressor.Value;
+const COMPRESSED = 'compressed-blobs/zstd';
 
 /** A cluster's CAS and ByteStream services, one call for one call. */
 export class ReapiBlobs implements BlobAccess {
@@ -23,11 +20,19 @@ export class ReapiBlobs implements BlobAccess {
   constructor(
     private readonly channel: GrpcChannel,
     private readonly instanceName: string,
+    private readonly compression?: UpstreamCompression,
   ) {
     this.resourcePrefix = instanceName === '' ? '' : `${instanceName}/`;
   }
 
   async *read(digest: Digest, range: ByteRange, call: Call): AsyncIterable<Uint8Array> {
+    // Some servers ignore the offset of a compressed read, so a download is resumed plain.
+    const isWhole = range.offset === 0 && range.limit === undefined;
+    const zstd = isWhole ? (await this.compression?.codecs(call))?.general : undefined;
+    if (zstd) {
+      yield* this.readCompressed(digest, zstd, call);
+      return;
+    }
     const resourceName = `${this.resourcePrefix}blobs/${digest.toString()}`;
     // Buildbarn refuses `read_limit`, so we stop reading instead.
     const request = { resourceName, readOffset: range.offset };
@@ -43,27 +48,33 @@ export class ReapiBlobs implements BlobAccess {
   }
 
   async readBatch(digests: readonly Digest[], call: Call): Promise<(Uint8Array | StatusError)[]> {
-    const request = { ...this.scopeOf(digests[0]), digests: distinctMessages(digests) };
+    const zstd = (await this.compression?.codecs(call))?.general;
+    const request = {
+      ...this.scopeOf(digests[0]),
+      digests: distinctMessages(digests),
+      acceptableCompressors: zstd ? [ZSTD] : [],
+    };
     const { responses } = await this.channel.unary(Cas.batchReadBlobs, request, call);
     const byDigest = new Map(responses.map((response) => [wireKey(response.digest), response]));
-    return digests.map((digest) => {
+    const answers: (Uint8Array | StatusError)[] = [];
+    for (const digest of digests) {
       const response = byDigest.get(wireKey(digest));
-      const bytes = response?.data ?? new Uint8Array();
-      const failure = this.failureOf(digest, response);
-      if (failure || bytes.length === digest.sizeBytes) return failure ?? bytes;
-      return dataLoss(`${this.channel.name} sent ${bytes.length} bytes for ${digest.toString()}`);
-    });
+      answers.push(this.failureOf(digest, response) ?? (await this.bytesOf(digest, response, zstd)));
+    }
+    return answers;
   }
 
   async write(digest: Digest, chunks: AsyncIterable<Uint8Array>, call: Call): Promise<void> {
+    const zstd = (await this.compression?.codecs(call))?.general;
+    const sent = { sizeBytes: 0 };
+    const requests = zstd
+      ? this.compressedRequests(digest, zstd.compress(chunks), sent)
+      : this.writeRequests(digest, chunks);
     try {
-      const { committedSize } = await this.channel.send(
-        ByteStream.write,
-        this.writeRequests(digest, chunks),
-        call,
-      );
-      // Some servers say -1 for a blob that they already have.
+      const { committedSize } = await this.channel.send(ByteStream.write, requests, call);
+      // Servers say the plain size, the compressed size, or -1, which is meant for a blob that they already have.
       if (committedSize === digest.sizeBytes || committedSize === -1) return;
+      if (sent.sizeBytes > 0 && committedSize === sent.sizeBytes) return;
       throw internal(`${this.channel.name} committed ${committedSize} bytes of ${digest.toString()}`);
     } catch (error) {
       if (!hasCode(error, Code.ALREADY_EXISTS)) throw error;
@@ -72,10 +83,15 @@ export class ReapiBlobs implements BlobAccess {
 
   async writeBatch(blobs: readonly Blob[], call: Call): Promise<(StatusError | undefined)[]> {
     const distinct = new Map(blobs.map((blob) => [blob.digest.key, blob]));
-    const requests = [...distinct.values()].map(({ digest, bytes }) => ({
-      digest: digest.toMessage(),
-      data: bytes,
-    }));
+    const zstd = (await this.compression?.codecs(call))?.batchUpdate;
+    const requests: re.BatchUpdateBlobsRequest.IRequest[] = [];
+    for (const { digest, bytes } of distinct.values()) {
+      const frame = zstd && (await zstd.shrink(bytes));
+      requests.push({
+        digest: digest.toMessage(),
+        ...(frame ? { data: frame, compressor: ZSTD } : { data: bytes }),
+      });
+    }
     const request = { ...this.scopeOf(blobs[0]?.digest), requests };
     const { responses } = await this.channel.unary(Cas.batchUpdateBlobs, request, call);
     const byDigest = new Map(responses.map((response) => [wireKey(response.digest), response]));
@@ -90,6 +106,62 @@ export class ReapiBlobs implements BlobAccess {
     const response = await this.channel.unary(Cas.findMissingBlobs, request, call);
     const missing = new Set(response.missingBlobDigests.map(wireKey));
     return digests.filter((digest) => missing.has(wireKey(digest)));
+  }
+
+  private async *readCompressed(digest: Digest, zstd: Zstd, call: Call): AsyncIterable<Uint8Array> {
+    const resourceName = `${this.resourcePrefix}${COMPRESSED}/${digest.toString()}`;
+    const responses = this.channel.receive('download', ByteStream.read, { resourceName }, call);
+    let callFailure: unknown;
+    async function* frames(): AsyncIterable<Uint8Array> {
+      try {
+        for await (const { data } of responses) yield data;
+      } catch (error) {
+        callFailure = error;
+        throw error;
+      }
+    }
+    try {
+      yield* zstd.decompress(frames(), digest.sizeBytes);
+    } catch (error) {
+      throw error === callFailure ? error : this.undecodable(digest, error);
+    }
+  }
+
+  private async bytesOf(
+    digest: Digest,
+    response: re.BatchReadBlobsResponse.IResponse | undefined,
+    zstd: Zstd | undefined,
+  ): Promise<Uint8Array | StatusError> {
+    const bytes = response?.data?.length ? response.data : new Uint8Array();
+    if (zstd && response?.compressor === ZSTD) {
+      return zstd.expand(bytes, digest.sizeBytes).catch((error: unknown) => this.undecodable(digest, error));
+    }
+    if (bytes.length === digest.sizeBytes) return bytes;
+    return dataLoss(`${this.channel.name} sent ${bytes.length} bytes for ${digest.toString()}`);
+  }
+
+  private undecodable(digest: Digest, cause: unknown): StatusError {
+    if (!hasCode(cause, Code.INVALID_ARGUMENT)) return StatusError.from(cause);
+    return dataLoss(`${this.channel.name} sent wrong bytes for ${digest.toString()}: ${cause.message}`);
+  }
+
+  /** Sets `sent` once every frame is out. */
+  private async *compressedRequests(
+    digest: Digest,
+    frames: AsyncIterable<Uint8Array>,
+    sent: { sizeBytes: number },
+  ): AsyncIterable<bytestream.IWriteRequest> {
+    const resourceName = `${this.resourcePrefix}uploads/${randomUUID()}/${COMPRESSED}/${digest.toString()}`;
+    let writeOffset = 0;
+    let previous: Uint8Array | undefined;
+    // One frame behind, so that the last carries finish_write.
+    for await (const frame of frames) {
+      if (previous) yield { resourceName, writeOffset, data: previous };
+      writeOffset += previous?.length ?? 0;
+      previous = frame;
+    }
+    sent.sizeBytes = writeOffset + (previous?.length ?? 0);
+    yield { resourceName, writeOffset, data: previous, finishWrite: true };
   }
 
   private async *writeRequests(
