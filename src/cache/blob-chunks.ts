@@ -1,6 +1,7 @@
 import { StatusError, invalidArgument, outOfRange } from '../base/status-error.js';
 import type { ByteRange } from '../reapi/blob-access.js';
 import type { Digest } from '../reapi/digest.js';
+import { noteSpentBuffers } from '../reapi/spent-buffers.js';
 import type { BlobWriter, OpenBlob } from '../store/blob-store.js';
 import { ResumableWrite } from './resumable-write.js';
 
@@ -17,6 +18,7 @@ export function endOf(digest: Digest, { offset, limit = Infinity }: ByteRange): 
 }
 
 export async function bytesOf(blob: OpenBlob, start = 0, end = blob.digest.sizeBytes): Promise<Buffer> {
+  noteSpentBuffers(end - start);
   const bytes = Buffer.allocUnsafe(end - start);
   const count = bytes.length <= SYNC_READ_BYTES ? blob.readSync(bytes, start) : await blob.read(bytes, start);
   return bytes.subarray(0, count);

@@ -19,6 +19,8 @@ export interface HashReply {
   readonly hash?: string;
   readonly readBytes?: number;
   readonly failure?: string;
+  /** A step's buffer, handed back: this thread would be slow to collect it. */
+  readonly spent?: ArrayBuffer;
 }
 
 const hashers = new Map<number, Hasher>();
@@ -30,7 +32,7 @@ function answer({ job, fnId, sizeBytes, step }: HashRequest): HashReply {
   switch (step.kind) {
     case 'bytes':
       hasher.update(step.bytes);
-      return {};
+      return { spent: step.bytes.buffer };
     case 'file': {
       if (readBuffer.length < step.lengthBytes) readBuffer = Buffer.allocUnsafe(step.lengthBytes);
       const readBytes = readSync(step.fd, readBuffer, 0, step.lengthBytes, step.position);
@@ -48,7 +50,8 @@ function answer({ job, fnId, sizeBytes, step }: HashRequest): HashReply {
 
 parentPort?.on('message', (request: HashRequest) => {
   try {
-    parentPort?.postMessage(answer(request));
+    const reply = answer(request);
+    parentPort?.postMessage(reply, reply.spent ? [reply.spent] : []);
   } catch (error) {
     parentPort?.postMessage({ failure: String(error) } satisfies HashReply);
   }

@@ -3,6 +3,8 @@ import { StatusError, cancelled, dataLoss, internal } from '../base/status-error
 import type { DigestFunction, Hasher } from './digest-function.js';
 import { Digest } from './digest.js';
 import { type HashJob, HashThread } from './hash-thread.js';
+import type { HashReply } from './hash-worker.js';
+import { noteSpentBuffers } from './spent-buffers.js';
 
 /** Up to this size, hashing takes well under a millisecond and stays on the event loop. */
 export const MAX_LOOP_HASH_BYTES = 256 * 1024;
@@ -15,7 +17,7 @@ export class StreamHasher {
   private job: HashJob | undefined;
   private batch: Buffer<ArrayBuffer> | undefined;
   private batchBytes = 0;
-  private lastSent: Promise<unknown> | undefined;
+  private lastSent: Promise<HashReply> | undefined;
   private isEnded = false;
 
   constructor(
@@ -28,6 +30,7 @@ export class StreamHasher {
   /** Resolves once `chunk` is no longer needed and the thread is at most one batch behind. */
   async update(chunk: Uint8Array): Promise<void> {
     this.checkOpen();
+    noteSpentBuffers(chunk.length);
     if (this.local) {
       this.local.update(chunk);
       return;
@@ -64,14 +67,15 @@ export class StreamHasher {
   }
 
   private async sendBatch(): Promise<void> {
-    if (!this.batch) return;
+    if (!this.batch || this.batchBytes === 0) return;
     const previous = this.lastSent;
     this.lastSent = this.openJob().send({ kind: 'bytes', bytes: this.batch.subarray(0, this.batchBytes) });
     // The next call reports a failure, unless the hasher is discarded first.
     this.lastSent.catch(() => {});
     this.batch = undefined;
     this.batchBytes = 0;
-    await previous;
+    const spent = (await previous)?.spent;
+    if (spent && !this.isEnded) this.batch = Buffer.from(spent);
   }
 
   private openJob(): HashJob {

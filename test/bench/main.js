@@ -2,9 +2,10 @@ import { availableParallelism, cpus, release } from 'node:os';
 import { InvalidArgumentError, program } from 'commander';
 import { Cleanup } from '../fixtures/cleanup.js';
 import { formatTable, measure } from './harness.js';
+import { memoryRows } from './memory.js';
 import { warmTreeRows } from './warm-tree.js';
 
-const ROWS = [...warmTreeRows];
+const ROWS = [...warmTreeRows, ...memoryRows];
 
 /** What a row's `setUp` is given: a place for what must be undone, and set-ups that rows have in common. */
 class Bench {
@@ -18,7 +19,7 @@ class Bench {
   }
 }
 
-function parseRounds(text) {
+function parseCount(text) {
   if (!/^[1-9]\d*$/.test(text)) throw new InvalidArgumentError('It must be a positive whole number.');
   return Number(text);
 }
@@ -32,14 +33,16 @@ function selectRows(names) {
   );
 }
 
-async function runRows(names, { rounds }) {
+async function runRows(names, { rounds, blobMib }) {
   const rows = selectRows(names);
   const bench = new Bench();
   const results = [];
+  const reports = [];
   try {
     for (const row of rows) {
       console.error(`${row.name}: ${row.description}`);
-      results.push({ row, times: await measure(await row.setUp(bench), { rounds }) });
+      if (row.report) reports.push(await row.report({ blobMib }));
+      else results.push({ row, times: await measure(await row.setUp(bench), { rounds }) });
     }
   } finally {
     await bench.cleanup.run();
@@ -47,7 +50,8 @@ async function runRows(names, { rounds }) {
   console.log(
     `\n${availableParallelism()} cores of ${cpus()[0]?.model}, Linux ${release()}, Node ${process.version}`,
   );
-  console.log(`Median (least-most) of ${rounds} rounds\n\n${formatTable(results)}`);
+  for (const report of reports) console.log(`${report}\n`);
+  if (results.length > 0) console.log(`Median (least-most) of ${rounds} rounds\n\n${formatTable(results)}`);
 }
 
 // The fixtures clean up on exit, which a signal would skip.
@@ -56,7 +60,8 @@ process.on('SIGINT', () => process.exit(130));
 await program
   .name('npm run bench --')
   .argument('[rows...]', 'the rows to run (default: all)')
-  .option('--rounds <count>', 'timed rounds for each side', parseRounds, 11)
+  .option('--rounds <count>', 'timed rounds for each side', parseCount, 11)
+  .option('--blob-mib <size>', 'the size of the blob in the memory rows', parseCount, 4096)
   .addHelpText('after', `\nRows:\n${ROWS.map((row) => `  ${row.name}: ${row.description}`).join('\n')}`)
   .action(runRows)
   .parseAsync();
