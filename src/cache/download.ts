@@ -94,7 +94,11 @@ export class Download {
   private async run(call: Call): Promise<void> {
     try {
       const range = { offset: this.writer?.writtenBytes ?? 0 };
+      let isServedEarly = false;
       for await (const chunk of this.source.blobs.read(this.digest, range, call)) {
+        if (isServedEarly) throw this.wrongBytes(`blob ${this.digest.toString()} came with too many bytes`);
+        isServedEarly = this.putSoon(chunk);
+        if (isServedEarly) continue;
         await this.inStore((writer) => writer.append(chunk));
         const writtenBytes = this.writer?.writtenBytes ?? 0;
         if (writtenBytes === this.digest.sizeBytes) continue;
@@ -102,7 +106,7 @@ export class Download {
         this.wakeAll();
       }
       await this.endReads();
-      await this.inStore((writer) => writer.commit());
+      if (!isServedEarly) await this.inStore((writer) => writer.commit());
       this.source.provenance.add(this.digest);
       this.end('stored');
     } catch (cause) {
@@ -111,6 +115,23 @@ export class Download {
       this.state = 'paused';
       this.wakeAll(error);
     }
+  }
+
+  /** A small blob that came in one piece need not keep its readers waiting for the commit. */
+  private putSoon(chunk: Uint8Array): boolean {
+    if (this.writer || chunk.length !== this.digest.sizeBytes) return false;
+    try {
+      return this.store.putSoon(this.digest, chunk);
+    } catch (cause) {
+      this.failure = hasCode(cause, Code.INVALID_ARGUMENT)
+        ? this.wrongBytes(cause.message)
+        : StatusError.from(cause);
+      throw this.failure;
+    }
+  }
+
+  private wrongBytes(reason: string): StatusError {
+    return dataLoss(`${this.source.name} sent wrong bytes: ${reason}`);
   }
 
   /** The writer is made only once bytes arrive, so that asking for a missing blob evicts nothing. */
@@ -123,7 +144,7 @@ export class Download {
       this.lacksRoom = error.code === Code.RESOURCE_EXHAUSTED;
       this.readableBytes = 0;
       this.failure = hasCode(cause, Code.INVALID_ARGUMENT)
-        ? dataLoss(`${this.source.name} sent wrong bytes: ${error.message}`)
+        ? this.wrongBytes(error.message)
         : error.during(`storing blob ${this.digest.toString()}`);
       throw this.failure;
     }

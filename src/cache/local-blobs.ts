@@ -58,6 +58,10 @@ export class LocalBlobs implements RouteBlobs {
   }
 
   async findMissing(digests: readonly Digest[]): Promise<Digest[]> {
-    return digests.filter((digest) => !this.store.has(digest));
+    const missing = digests.filter((digest) => !this.store.has(digest));
+    if (missing.length === 0) return missing;
+    // A blob that was just read through a cluster's route is here too.
+    await this.store.settled();
+    return missing.filter((digest) => !this.store.has(digest));
   }
 }

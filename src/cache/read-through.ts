@@ -86,6 +86,7 @@ export class ReadThrough {
     const other = this.downloads.ofOtherRoute(digest, this.source);
     if (other) {
       await this.downloads.waitFor(other, call.signal);
+      await this.store.settled();
       if (this.store.has(digest)) return undefined;
     }
     return this.downloads.join(digest, this.source);

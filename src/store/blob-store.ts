@@ -54,6 +54,13 @@ export interface BlobStore {
   open(digest: Digest): OpenBlob | undefined;
   /** Verifies and stores a blob that is in memory. */
   put(digest: Digest, bytes: Uint8Array): Promise<void>;
+  /**
+   * For a small blob that can be fetched again: verifies it, lets `open` serve it at once, and commits it soon.
+   * Only then does `has` count it. False, with nothing done, if it would have to wait for room or memory.
+   */
+  putSoon(digest: Digest, bytes: Uint8Array): boolean;
+  /** Resolves once the blobs given to `putSoon` so far are committed, or have failed to be. */
+  settled(): Promise<void>;
   /** Resolves once there is room for the blob. */
   createWriter(digest: Digest, signal?: AbortSignal): Promise<BlobWriter>;
   /**

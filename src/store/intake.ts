@@ -10,6 +10,7 @@ import { FileWriter, MemoryWriter, type WriteTarget, checkHash, checkSize } from
 import type { Budget } from './budget.js';
 import type { Evictor } from './evictor.js';
 import type { FileSyncer } from './file-syncer.js';
+import { PendingBlobs } from './pending-blobs.js';
 import { isFileIntact } from './recovery.js';
 import type { Room } from './room.js';
 import { SharedFile } from './shared-file.js';
@@ -30,6 +31,7 @@ interface Slot {
 
 /** The ways in which a blob enters the store. Each claims a slot, fills it, and publishes it with one commit. */
 export class Intake {
+  readonly pending: PendingBlobs;
   private readonly cleanUps = new Set<Promise<void>>();
 
   constructor(
@@ -39,7 +41,9 @@ export class Intake {
     private readonly evictor: Evictor,
     private readonly syncer: FileSyncer,
     private readonly open: (digest: Digest) => OpenBlob | undefined,
-  ) {}
+  ) {
+    this.pending = new PendingBlobs(parts.log);
+  }
 
   async put(digest: Digest, bytes: Uint8Array): Promise<void> {
     checkSize(digest, bytes.length);
@@ -59,6 +63,31 @@ export class Intake {
     } finally {
       this.release(slot);
     }
+  }
+
+  putSoon(digest: Digest, bytes: Uint8Array): boolean {
+    if (digest.isEmpty || digest.sizeBytes > MAX_LOOP_HASH_BYTES || !this.pending.hasRoomFor(digest))
+      return false;
+    // A row that is there already may be damaged, which the slow way looks into.
+    if (this.find(digest) || this.pending.get(digest)) return false;
+    checkSize(digest, bytes.length);
+    checkHash(digest, digest.fn.hash(bytes));
+    const cost = this.costOf(digest);
+    if (!this.room.tryReserve(cost.costBytes)) {
+      if (cost.isInline) this.budget.releaseInline(cost.costBytes);
+      return false;
+    }
+    const slot = { digest, id: this.parts.ledger.allocateId(), ...cost, isPublished: false };
+    // A copy, since `bytes` may be part of a whole batch's buffer.
+    const copy = Buffer.from(bytes);
+    this.pending.add(digest, copy, async () => {
+      try {
+        await this.publishBytes(slot, copy, undefined);
+      } finally {
+        this.release(slot);
+      }
+    });
+    return true;
   }
 
   async createWriter(digest: Digest, signal?: AbortSignal): Promise<BlobWriter> {
@@ -131,10 +160,15 @@ export class Intake {
     return true;
   }
 
-  private async claim(digest: Digest, signal?: AbortSignal): Promise<Slot> {
-    const { sizeBytes } = digest;
+  /** Takes an inline blob's share of the cap on those. */
+  private costOf({ sizeBytes }: Digest): Pick<Slot, 'isInline' | 'costBytes'> {
     const isInline = sizeBytes <= MAX_INLINE_BYTES && this.budget.claimInline(inlineCostBytes(sizeBytes));
     const costBytes = isInline ? inlineCostBytes(sizeBytes) : fileCostBytes(sizeBytes) + ROW_BYTES;
+    return { isInline, costBytes };
+  }
+
+  private async claim(digest: Digest, signal?: AbortSignal): Promise<Slot> {
+    const { isInline, costBytes } = this.costOf(digest);
     try {
       if (!this.room.tryReserve(costBytes)) await this.room.reserve(costBytes, signal);
     } catch (error) {

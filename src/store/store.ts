@@ -119,7 +119,7 @@ export class Store implements BlobStore {
   open(digest: Digest): OpenBlob | undefined {
     if (digest.isEmpty) return new MemoryBlob(digest, new Uint8Array());
     const row = this.find(digest);
-    if (!row) return undefined;
+    if (!row) return this.openPending(digest);
     const blob = row.place === 'inline' ? this.openInline(digest, row) : this.openFile(digest, row);
     if (blob) this.evictor.noteUse(digest, row);
     else this.drop(digest, row);
@@ -130,12 +130,20 @@ export class Store implements BlobStore {
     return this.storing(digest, () => this.intake.put(digest, bytes));
   }
 
+  putSoon(digest: Digest, bytes: Uint8Array): boolean {
+    return this.intake.putSoon(digest, bytes);
+  }
+
   createWriter(digest: Digest, signal?: AbortSignal): Promise<BlobWriter> {
     return this.storing(digest, () => this.intake.createWriter(digest, signal));
   }
 
   adopt(digest: Digest, path: string): Promise<void> {
     return this.storing(digest, () => this.intake.adopt(digest, path));
+  }
+
+  settled(): Promise<void> {
+    return this.intake.pending.settled();
   }
 
   hold(digest: Digest): () => void {
@@ -152,6 +160,7 @@ export class Store implements BlobStore {
   }
 
   private async shutDown(): Promise<void> {
+    if (!this.intake.pending.isEmpty) await this.intake.pending.settled();
     this.stop.abort(unavailable('the store is closed'));
     await this.room.close();
     await Promise.all([this.evictor.saveTouches(), this.syncer.idle(), this.intake.idle()]);
@@ -184,6 +193,11 @@ export class Store implements BlobStore {
   private find(digest: Digest): BlobRow | undefined {
     this.stop.signal.throwIfAborted();
     return this.parts.index.find(digest);
+  }
+
+  private openPending(digest: Digest): OpenBlob | undefined {
+    const bytes = this.intake.pending.get(digest);
+    return bytes && new MemoryBlob(digest, bytes);
   }
 
   private openInline(digest: Digest, row: BlobRow): OpenBlob | undefined {
