@@ -5,14 +5,15 @@ import { failedPrecondition, notFound, quote } from '../base/status-error.js';
 import type { ClusterConfig } from '../config/config.js';
 import type { BlobStore } from '../store/blob-store.js';
 import type { Database } from '../store/database.js';
-import { openCluster } from '../upstream/open-cluster.js';
-import type { Cluster, UpstreamTimeouts } from '../upstream/upstream.js';
+import { type GrpcCluster, openCluster } from '../upstream/open-cluster.js';
+import type { UpstreamTimeouts } from '../upstream/upstream.js';
 import { BoundedTable, type Pruning } from './bounded-table.js';
 import type { CacheParts } from './cache-parts.js';
 import { ClusterRoute } from './cluster-route.js';
 import { Downloads } from './downloads.js';
 import { ExistenceCache } from './existence-cache.js';
 import { LocalRoute } from './local-route.js';
+import { Relay } from './relay.js';
 import { ReadOnlyRoute } from './read-only-route.js';
 import { type RouteAddress, parseOperationName, parseRouteKey, routeKey } from './route-address.js';
 import type { Route, RouteOperations, Routes } from './route.js';
@@ -37,8 +38,9 @@ export interface CacheOptions {
 /** Every route, over one store. */
 export class Cache implements Routes {
   readonly prefixes: readonly string[];
+  readonly relay: Relay;
   private readonly routing: RoutingTable;
-  private readonly clusters: ReadonlyMap<string, Cluster>;
+  private readonly clusters: ReadonlyMap<string, GrpcCluster>;
   private readonly parts: CacheParts;
   private readonly routes = new LRUCache<string, Route>({ max: MAX_ROUTE_OBJECTS });
 
@@ -46,6 +48,7 @@ export class Cache implements Routes {
     this.prefixes = clusters.map((config) => config.prefix);
     this.routing = new RoutingTable(clusters);
     this.clusters = new Map(clusters.map((config) => [config.prefix, openCluster(config, clock, timeouts)]));
+    this.relay = new Relay(this.routing, this.clusters);
     const table = (name: string, shareOfStore: number, pruning?: Pruning): BoundedTable => {
       const maxBytes = Math.max(MIN_TABLE_BYTES, shareOfStore * store.usage().maxSizeBytes);
       return new BoundedTable({ database, clock, log, name, maxBytes, ...pruning });

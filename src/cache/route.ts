@@ -3,6 +3,7 @@ import type { Call } from '../reapi/call.js';
 import type { Digest } from '../reapi/digest.js';
 import type { longrunning, re } from '../reapi/messages.js';
 import type { OpenBlob } from '../store/blob-store.js';
+import type { Relay } from './relay.js';
 import type { UpstreamOperations } from '../upstream/upstream.js';
 
 /** A route's blobs, read through the store. */
@@ -58,6 +59,7 @@ export interface Route {
 export interface Routes {
   /** The configured clusters' prefixes. */
   readonly prefixes: readonly string[];
+  readonly relay: Relay;
   /**
    * `authority` is the host that the caller believes it is calling. It picks the cluster when it names a remote
    * host, and is otherwise ignored. A name that leads nowhere is INVALID_ARGUMENT, and lists the routes.

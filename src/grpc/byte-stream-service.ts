@@ -14,9 +14,11 @@ import { MAX_READ_CHUNK_BYTES, MIN_EARLY_END_BYTES } from './limits.js';
 import { Upload } from './upload.js';
 
 export function serveByteStream(dispatcher: Dispatcher, routes: Routes): void {
+  const { relay } = routes;
   const writes = new ResumableWrites();
 
   dispatcher.serverStream(ByteStream.read, async function* (request, call) {
+    if (relay.isLogStream(request.resourceName)) return yield* relay.readLog(request, call);
     const { instance, compressor, digest } = parseReadName(request.resourceName);
     const zstd = compressor === 'identity' ? undefined : Zstd.named(compressor);
     if (zstd && request.readLimit !== 0) throw invalidArgument('a compressed read cannot have a read_limit');
@@ -31,7 +33,10 @@ export function serveByteStream(dispatcher: Dispatcher, routes: Routes): void {
   });
 
   dispatcher.clientStream(ByteStream.write, async (requests, call) => {
-    const upload = await Upload.begin(requests);
+    const first = await requests.next();
+    if (first.done) throw invalidArgument('the write ended without a request');
+    if (relay.isLogStream(first.value.resourceName)) return relay.writeLog(first.value, requests, call);
+    const upload = new Upload(first.value, requests);
     const { name } = upload;
     const route = routes.resolve(name.instance, call.authority);
     if (upload.isSingle || name.digest.isEmpty) {
@@ -48,6 +53,7 @@ export function serveByteStream(dispatcher: Dispatcher, routes: Routes): void {
 
   // Sizes here count plain bytes, as the first write_offset of a resumed Write does.
   dispatcher.unary(ByteStream.queryWriteStatus, async (request, call) => {
+    if (relay.isLogStream(request.resourceName)) return relay.queryLog(request, call);
     const name = parseWriteName(request.resourceName);
     if (name.compressor !== 'identity') Zstd.named(name.compressor);
     const route = routes.resolve(name.instance, call.authority);

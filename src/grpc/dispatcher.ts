@@ -71,6 +71,19 @@ export class Dispatcher {
     });
   }
 
+  bidiStream<Request, Response>(
+    method: Served<Request, Response>,
+    handle: (requests: AsyncIterableIterator<Request>, call: ServerCall) => AsyncIterable<NoInfer<Response>>,
+  ): void {
+    this.register(method.path, 'bidi', (stream: Duplex) => {
+      const fail = (status: grpc.StatusObject): unknown => stream.emit('error', status);
+      void this.run(stream, fail, async (call) => {
+        const responses = handle(receive(stream, method.requestDeserialize, call.signal), call);
+        await send(stream, responses, method.responseSerialize, call.signal);
+      });
+    });
+  }
+
   /** Resolves once no handler is running. For one waiter. */
   idle(): Promise<void> {
     if (this.runningCalls === 0) return Promise.resolve();

@@ -18,6 +18,7 @@ import { serveExecution } from './execution-service.js';
 import { widenFlowControl } from './flow-control.js';
 import { MAX_CALLS_PER_CONNECTION, MAX_MESSAGE_BYTES } from './limits.js';
 import { listenOnPrivateSocket } from './private-socket.js';
+import { serveRelayed } from './relayed-services.js';
 import { TcpGate, type TcpGateOptions } from './tcp-gate.js';
 
 /** How long `close` waits for cancelled calls to let go of what they use. */
@@ -56,6 +57,7 @@ export class GrpcServer {
     serveByteStream(this.dispatcher, routes);
     serveActionCache(this.dispatcher, routes);
     serveExecution(this.dispatcher, routes);
+    serveRelayed(this.dispatcher, routes.relay);
     serveBazelOutputService(this.dispatcher, outputs);
   }
 

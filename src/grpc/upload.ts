@@ -20,7 +20,7 @@ export class Upload implements WritePart {
   private isFinished = false;
   private hasEnded = false;
 
-  private constructor(
+  constructor(
     private readonly first: bytestream.WriteRequest,
     private readonly rest: Requests,
   ) {
@@ -32,12 +32,6 @@ export class Upload implements WritePart {
       throw this.broken(`has write_offset ${this.offset}, which is outside it`);
     }
     this.accept(first);
-  }
-
-  static async begin(requests: Requests): Promise<Upload> {
-    const first = await requests.next();
-    if (first.done) throw invalidArgument('the write ended without a request');
-    return new Upload(first.value, requests);
   }
 
   /** The answer once the route has the blob. Clients check it against what they sent, unless it is -1. */

@@ -3,6 +3,7 @@ import { StatusError, invalidArgument, quote, toCode } from '../base/status-erro
 
 // Short names for the packages in protos/. Each is a namespace of both classes and types.
 export import asset = build.bazel.remote.asset.v1;
+export import buildEvents = google.devtools.build.v1;
 export import bytestream = google.bytestream;
 export import logstream = build.bazel.remote.logstream.v1;
 export import longrunning = google.longrunning;
