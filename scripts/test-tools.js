@@ -32,6 +32,7 @@ export const TOOLS = {
   // The system's, which any user can run.
   python3: { command: 'python3', accepts: (path) => path.startsWith('/usr/'), debian: 'python3' },
   zip: { command: 'zip', debian: 'zip' },
+  zstd: { command: 'zstd', debian: 'zstd' },
 };
 
 function versionOf(path) {
