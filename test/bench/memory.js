@@ -50,6 +50,11 @@ async function read(client, { digest, form, zstd }, instance) {
   assert.equal(await hashOf(zstd?.decompress(chunks(), digest.sizeBytes) ?? chunks()), digest.hash);
 }
 
+function describe({ step, extraMib, durationMs }) {
+  const verdict = `under ${GOAL_MIB} MiB: ${extraMib < GOAL_MIB ? 'met' : 'MISSED'}`;
+  return `  ${step}: +${extraMib.toFixed(0)} MiB in ${(durationMs / 1000).toFixed(1)} s (${verdict})`;
+}
+
 function anonymousMib(pid) {
   return Number(/^RssAnon:\s+(\d+)/m.exec(readFileSync(`/proc/${pid}/status`, 'utf8'))[1]) / 1024;
 }
@@ -68,6 +73,7 @@ async function onNewDaemon(config, steps) {
       const startMs = performance.now();
       await run(client);
       results.push({ step, extraMib: peakMib - idleMib, durationMs: performance.now() - startMs });
+      console.error(describe(results.at(-1)));
     }
     return results;
   } finally {
@@ -98,9 +104,6 @@ async function measureMemory(sizeMib, zstd) {
 }
 
 function memoryRow(name, description, getZstd) {
-  const describe = ({ step, extraMib, durationMs }) =>
-    `  ${step}: +${extraMib.toFixed(0)} MiB in ${(durationMs / 1000).toFixed(1)} s ` +
-    `(under ${GOAL_MIB} MiB: ${extraMib < GOAL_MIB ? 'met' : 'MISSED'})`;
   const report = async ({ blobMib }) => {
     const lines = (await measureMemory(blobMib, getZstd())).map(describe);
     return [`${name}, peak RssAnon over idle with a blob of ${blobMib} MiB`, ...lines].join('\n');
