@@ -1,8 +1,9 @@
 import { Code, StatusError, dataLoss, hasCode, unavailable } from '../base/status-error.js';
 import type { BlobAccess } from '../reapi/blob-access.js';
-import type { Call } from '../reapi/call.js';
+import type { Call, Headers } from '../reapi/call.js';
 import type { Digest } from '../reapi/digest.js';
 import type { BlobStore, BlobWriter } from '../store/blob-store.js';
+import { isRefusal } from '../upstream/cluster-error.js';
 import { CHUNK_BYTES } from './blob-chunks.js';
 import { createWriterSoon } from './create-writer-soon.js';
 import type { Provenance } from './provenance.js';
@@ -32,6 +33,8 @@ export class Download {
   private failure: StatusError | undefined;
   private writer: BlobWriter | undefined;
   private transfer: Promise<void> = Promise.resolve();
+  /** Those of the reader who started the transfer. */
+  private headers: Headers | undefined;
   private readonly abort = new AbortController();
   private readonly readsInFlight = new Set<Promise<number>>();
   private readonly waiters = new Set<(failure?: StatusError) => void>();
@@ -50,9 +53,17 @@ export class Download {
     if (this.state === 'paused') {
       this.state = 'running';
       this.lacksRoom = false;
+      this.headers = call.headers;
       this.transfer = this.run({ headers: call.headers, signal: this.abort.signal });
     }
-    await this.nextChange(call.signal);
+    const isOwnTransfer = this.headers === call.headers;
+    try {
+      await this.nextChange(call.signal);
+    } catch (cause) {
+      // Another reader's credentials were refused, which says nothing of this one's.
+      if (isOwnTransfer || !isRefusal(StatusError.from(cause))) throw cause;
+      await this.advance(call);
+    }
   }
 
   /** Waits for progress without asking for any. */
@@ -111,7 +122,8 @@ export class Download {
       this.end('stored');
     } catch (cause) {
       const error = this.failure ?? StatusError.from(cause);
-      if (this.failure || !error.isTransient || call.signal.aborted) return this.fail(error);
+      const mayResume = error.isTransient || isRefusal(error);
+      if (this.failure || !mayResume || call.signal.aborted) return this.fail(error);
       this.state = 'paused';
       this.wakeAll(error);
     }

@@ -9,6 +9,8 @@ const ABANDONED = cancelled('nobody waits for this batch any more');
 export interface BatcherOptions<Item, Answer> {
   readonly maxBytes: () => number;
   readonly bytesOf: (item: Item) => number;
+  /** Only calls of one identity share a batch. */
+  readonly identityOf: (call: Call) => string;
   /** Gives one answer for each item, in order. */
   readonly send: (items: Item[], call: Call) => Promise<Answer[]>;
 }
@@ -16,6 +18,7 @@ export interface BatcherOptions<Item, Answer> {
 interface Request<Item, Answer> {
   readonly items: readonly Item[];
   readonly call: Call;
+  readonly identity: string;
   readonly answers: Answer[];
   readonly batches: Set<Batch<Item, Answer>>;
   sentCount: number;
@@ -50,6 +53,7 @@ export class Batcher<Item, Answer> {
       const request: Request<Item, Answer> = {
         items,
         call,
+        identity: this.options.identityOf(call),
         batches: new Set(),
         resolve,
         reject,
@@ -82,15 +86,16 @@ export class Batcher<Item, Answer> {
       while (this.batchesInFlight < MAX_BATCHES_IN_FLIGHT) {
         const [first] = this.queue;
         if (!first) break;
-        void this.send(this.fillBatch(), first.call);
+        void this.send(this.fillBatch(first.identity), first.call);
       }
     });
   }
 
-  private fillBatch(): Batch<Item, Answer> {
+  private fillBatch(identity: string): Batch<Item, Answer> {
     const batch: Batch<Item, Answer> = { items: [], shares: new Map(), abort: new AbortController() };
     let roomBytes = this.options.maxBytes();
     for (const request of this.queue) {
+      if (request.identity !== identity) continue;
       const share = { inRequest: request.sentCount, inBatch: batch.items.length, count: 0 };
       for (; request.sentCount < request.items.length; request.sentCount++, share.count++) {
         const item = request.items[request.sentCount] as Item;

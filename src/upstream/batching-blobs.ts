@@ -29,6 +29,7 @@ export class BatchingBlobs implements BlobAccess {
     private readonly inner: BlobAccess,
     /** The cluster's own limit, where 0 means none. */
     private readonly batchLimitBytes: (call: Call) => Promise<number>,
+    private readonly identityOf: (call: Call) => string,
   ) {}
 
   async *read(digest: Digest, range: ByteRange, call: Call): AsyncIterable<Uint8Array> {
@@ -116,16 +117,19 @@ export class BatchingBlobs implements BlobAccess {
     const maxBytes = (): number => this.maxBatchBytes;
     const batchers: Batchers = {
       reads: new Batcher({
+        identityOf: this.identityOf,
         maxBytes,
         bytesOf: batchBytesOf,
         send: (digests, call) => this.inner.readBatch(digests, call),
       }),
       writes: new Batcher({
+        identityOf: this.identityOf,
         maxBytes,
         bytesOf: (blob) => batchBytesOf(blob.digest),
         send: (blobs, call) => this.inner.writeBatch(blobs, call),
       }),
       checks: new Batcher({
+        identityOf: this.identityOf,
         maxBytes: () => MAX_BATCH_BYTES,
         bytesOf: (digest) => digest.hash.length + DIGEST_FRAMING_BYTES,
         send: async (digests, call) => {

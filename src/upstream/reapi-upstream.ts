@@ -6,6 +6,7 @@ import type { Digest } from '../reapi/digest.js';
 import { type MessageType, decode, encode, re } from '../reapi/messages.js';
 import { ActionCache, Capabilities, Execution } from '../reapi/methods.js';
 import { BatchingBlobs } from './batching-blobs.js';
+import { isRefusal } from './cluster-error.js';
 import type { GrpcChannel } from './grpc-channel.js';
 import { ReapiBlobs } from './reapi-blobs.js';
 import { ReapiOperations } from './reapi-operations.js';
@@ -23,8 +24,10 @@ export class ReapiUpstream implements Upstream {
     private readonly channel: GrpcChannel,
     private readonly instanceName: string,
   ) {
-    this.blobs = new BatchingBlobs(new ReapiBlobs(channel, instanceName), (call) =>
-      this.batchLimitBytes(call),
+    this.blobs = new BatchingBlobs(
+      new ReapiBlobs(channel, instanceName),
+      (call) => this.batchLimitBytes(call),
+      (call) => channel.credentials.identityOf(call),
     );
     this.results = {
       get: (action, call, request = {}) => this.getResult(action, request, call),
@@ -83,6 +86,8 @@ export class ReapiUpstream implements Upstream {
     } catch (cause) {
       // A cluster that will not tell its limit may still serve blobs.
       if (StatusError.from(cause).isTransient) throw cause;
+      // Another caller's credentials may yet be told it.
+      if (isRefusal(StatusError.from(cause))) return 0;
     }
     return (this.knownBatchLimitBytes ??= 0);
   }
