@@ -45,7 +45,7 @@ export class GrpcChannel {
   readonly credentials: ClusterCredentials;
 
   constructor(
-    config: ClusterConfig,
+    readonly config: ClusterConfig,
     private readonly options: ChannelOptions,
   ) {
     const { clock, timeouts, credentials } = options;

@@ -1,14 +1,14 @@
-import { untilAborted } from '../base/clock.js';
-import { Code, StatusError, hasCode } from '../base/status-error.js';
+import { Code, hasCode } from '../base/status-error.js';
 import type { BlobAccess } from '../reapi/blob-access.js';
 import type { Call } from '../reapi/call.js';
 import type { Digest } from '../reapi/digest.js';
 import { type MessageType, decode, encode, re } from '../reapi/messages.js';
 import { ActionCache, Capabilities, Execution } from '../reapi/methods.js';
 import { BatchingBlobs } from './batching-blobs.js';
-import { isRefusal } from './cluster-error.js';
 import type { GrpcChannel } from './grpc-channel.js';
+import { KnownCapabilities } from './known-capabilities.js';
 import { ReapiBlobs } from './reapi-blobs.js';
+import { UpstreamCompression } from './upstream-compression.js';
 import { ReapiOperations } from './reapi-operations.js';
 import type { Upstream, UpstreamExecutor, UpstreamResults } from './upstream.js';
 
@@ -17,16 +17,20 @@ export class ReapiUpstream implements Upstream {
   readonly blobs: BlobAccess;
   readonly results: UpstreamResults;
   readonly executor: UpstreamExecutor;
-  private knownBatchLimitBytes: number | undefined;
-  private batchLimitQuery: Promise<number> | undefined;
+  private readonly announced: KnownCapabilities;
 
   constructor(
     private readonly channel: GrpcChannel,
     private readonly instanceName: string,
   ) {
+    const announced = new KnownCapabilities((call) =>
+      channel.unary(Capabilities.getCapabilities, { instanceName }, call),
+    );
+    const compression = new UpstreamCompression(channel.config.endpoint, (call) => announced.get(call));
+    this.announced = announced;
     this.blobs = new BatchingBlobs(
-      new ReapiBlobs(channel, instanceName),
-      (call) => this.batchLimitBytes(call),
+      new ReapiBlobs(channel, instanceName, compression),
+      async (call) => (await announced.get(call)).cacheCapabilities?.maxBatchTotalSizeBytes ?? 0,
       (call) => channel.credentials.identityOf(call),
     );
     this.results = {
@@ -46,11 +50,8 @@ export class ReapiUpstream implements Upstream {
     };
   }
 
-  async capabilities(call: Call): Promise<re.IServerCapabilities> {
-    const request = { instanceName: this.instanceName };
-    const capabilities = await this.channel.unary(Capabilities.getCapabilities, request, call);
-    this.knownBatchLimitBytes = capabilities.cacheCapabilities?.maxBatchTotalSizeBytes ?? 0;
-    return capabilities;
+  capabilities(call: Call): Promise<re.IServerCapabilities> {
+    return this.announced.refresh(call);
   }
 
   private async getResult(
@@ -71,25 +72,6 @@ export class ReapiUpstream implements Upstream {
       if (hasCode(error, Code.NOT_FOUND)) return undefined;
       throw error;
     }
-  }
-
-  private async batchLimitBytes(call: Call): Promise<number> {
-    if (this.knownBatchLimitBytes !== undefined) return this.knownBatchLimitBytes;
-    this.batchLimitQuery ??= this.queryBatchLimit(call).finally(() => (this.batchLimitQuery = undefined));
-    return untilAborted(this.batchLimitQuery, call.signal);
-  }
-
-  private async queryBatchLimit({ headers }: Call): Promise<number> {
-    try {
-      // Others share this call, so no caller's signal ends it; the channel's timeout does.
-      await this.capabilities({ headers, signal: new AbortController().signal });
-    } catch (cause) {
-      // A cluster that will not tell its limit may still serve blobs.
-      if (StatusError.from(cause).isTransient) throw cause;
-      // Another caller's credentials may yet be told it.
-      if (isRefusal(StatusError.from(cause))) return 0;
-    }
-    return (this.knownBatchLimitBytes ??= 0);
   }
 
   /** A copy for this instance. Going through bytes keeps the fields that we do not know. */

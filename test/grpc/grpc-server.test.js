@@ -41,7 +41,7 @@ describe('GrpcServer', () => {
     path = join(directory, 'grpc');
     logged = [];
     route = { capabilities: async () => ({}), blobs: {} };
-    routes = { resolve: () => route };
+    routes = { resolve: () => route, relay: { isLogStream: () => false } };
     outputs = {};
     const log = pino({ level: 'trace' }, { write: (line) => logged.push(JSON.parse(line)) });
     server = new GrpcServer({ routes, outputs, log });

@@ -5,6 +5,7 @@ import { Code } from '#clientd/base/status-error.js';
 import { re } from '#clientd/reapi/messages.js';
 import { Capabilities } from '#clientd/reapi/methods.js';
 import { openCluster } from '#clientd/upstream/open-cluster.js';
+import { KnownCapabilities } from '#clientd/upstream/known-capabilities.js';
 import { ReapiBlobs } from '#clientd/upstream/reapi-blobs.js';
 import { RetryingBlobs } from '#clientd/upstream/retrying-blobs.js';
 import { UpstreamCompression } from '#clientd/upstream/upstream-compression.js';
@@ -33,7 +34,8 @@ describe('zstd to a cluster, which is another clientd', () => {
 
   function blobsAt(endpoint) {
     const capabilities = (asCall) => channel.unary(Capabilities.getCapabilities, {}, asCall);
-    const compression = new UpstreamCompression(endpoint, capabilities);
+    const known = new KnownCapabilities(capabilities);
+    const compression = new UpstreamCompression(endpoint, (asCall) => known.get(asCall));
     return new RetryingBlobs(new ReapiBlobs(channel, '', compression), systemClock);
   }
   const requests = (method) =>
