@@ -67,6 +67,8 @@ export interface MountConfig {
   readonly path: string;
   readonly driver: 'kernel';
   readonly retryForMs: number;
+  /** Lets other users and containers in, as far as each file's mode allows. */
+  readonly allowOther: boolean;
 }
 
 /** The configuration after checking: defaults filled in, units converted, paths absolute. */

@@ -83,6 +83,7 @@ function mountSchema({ home, cacheDirectory }: Locations): z.ZodType<Config['mou
   const keys = {
     path: z.string('must be a path').transform(parsedBy(parseMountPath)).prefault('~/clientd'),
     driver: z.literal('kernel', 'must be "kernel"').prefault('kernel'),
+    allowOther: z.boolean('must be true or false').prefault(false),
     retryFor: amount(parseDuration, 'a duration, such as "5m"').prefault('5m'),
   };
   // Not a union with `false`, which would report a fault in one key as a fault of the whole section.
@@ -92,7 +93,9 @@ function mountSchema({ home, cacheDirectory }: Locations): z.ZodType<Config['mou
       section(keys, 'an object, or false for no mount').optional(),
     )
     .transform((mount) =>
-      mount ? { path: mount.path, driver: mount.driver, retryForMs: mount.retryFor } : false,
+      mount
+        ? { path: mount.path, driver: mount.driver, retryForMs: mount.retryFor, allowOther: mount.allowOther }
+        : false,
     );
 }
 

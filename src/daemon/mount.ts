@@ -77,6 +77,6 @@ async function mountTree(
   if (process.platform !== 'linux') throw failedPrecondition('the mount needs Linux');
   const { MountPoint } = await import('../fuse/mount-point.js');
   const { mountKernel } = await import('../fuse/kernel/mount-kernel.js');
-  const mountPoint = await MountPoint.prepare(config.path, realpathSync(cache));
+  const mountPoint = await MountPoint.prepare(config, realpathSync(cache));
   return mountKernel({ mountPoint, fileSystem, log });
 }

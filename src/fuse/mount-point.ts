@@ -11,6 +11,7 @@ import {
 } from 'node:fs';
 import { basename, dirname, join, resolve } from 'node:path';
 import { type StatusError, errnoOf, failedPrecondition } from '../base/status-error.js';
+import type { MountConfig } from '../config/config.js';
 import { mountAsRoot, receiveDescriptor, socketPair, unmountAsRoot } from './libc.js';
 import { type MountRow, readMountTable } from './mount-table.js';
 import { type Outcome, type ProgramOptions, runProgram } from './program.js';
@@ -54,11 +55,12 @@ export class MountPoint {
     /** With symlinks resolved, as the mount table has it. */
     readonly path: string,
     private readonly source: string,
+    private readonly allowOther: boolean,
   ) {}
 
   /** Clears a dead mount and makes the folder. Refuses to hide files or another daemon's mount. */
-  static async prepare(path: string, cacheDirectory: string): Promise<MountPoint> {
-    const mountPoint = new MountPoint(resolveLinks(path), sourceOf(cacheDirectory));
+  static async prepare({ path, allowOther }: MountConfig, cacheDirectory: string): Promise<MountPoint> {
+    const mountPoint = new MountPoint(resolveLinks(path), sourceOf(cacheDirectory), allowOther);
     await mountPoint.clearDeadMounts();
     mkdirSync(mountPoint.path, { recursive: true, mode: 0o700 });
     const stranger = readdirSync(mountPoint.path).find((name) => !OWN_NAMES.has(name));
@@ -73,13 +75,18 @@ export class MountPoint {
   /** The options that any driver mounts with. */
   get options(): string[] {
     return [
-      'default_permissions',
+      ...this.accessOptions,
       'nosuid',
       'nodev',
       'noatime',
       `fsname=${this.source}`,
       `subtype=${SUBTYPE}`,
     ];
+  }
+
+  /** With no OPEN, only the kernel can check permissions. */
+  private get accessOptions(): string[] {
+    return this.allowOther ? ['default_permissions', 'allow_other'] : ['default_permissions'];
   }
 
   /** Returns the connection's descriptor. */
@@ -119,7 +126,7 @@ export class MountPoint {
   private mountDirectly(): number {
     const fd = openSync('/dev/fuse', 'r+');
     try {
-      const options = `fd=${fd},rootmode=40000,user_id=0,group_id=${process.getgid?.() ?? 0},default_permissions`;
+      const options = `fd=${fd},rootmode=40000,user_id=0,group_id=${process.getgid?.() ?? 0},${this.accessOptions.join(',')}`;
       mountAsRoot(this.source, this.path, `fuse.${SUBTYPE}`, options);
       return fd;
     } catch (error) {
@@ -161,6 +168,7 @@ export class MountPoint {
 
 const REMEDIES: readonly (readonly [RegExp, string])[] = [
   [/open \/dev\/fuse: Permission denied/, 'let users open it, with "sudo chmod 666 /dev/fuse"'],
+  [/user_allow_other/, 'add that line to /etc/fuse.conf, or turn mount.allowOther off'],
   [/mount failed: Operation not permitted/, 'a container or a NoNewPrivileges setting forbids mounting'],
   [/mount failed: Permission denied/, 'AppArmor may allow mounts only in your home folder; set mount.path'],
 ];

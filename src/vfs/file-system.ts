@@ -1,5 +1,6 @@
 import { statfsSync } from 'node:fs';
 import type { Routes } from '../cache/route.js';
+import type { Digest } from '../reapi/digest.js';
 import {
   type AttributeChanges,
   type Attributes,
@@ -13,6 +14,7 @@ import {
 import type { BlobReader } from './blob-reader.js';
 import type { ByteString } from './byte-string.js';
 import type { CasTree } from './cas/cas-tree.js';
+import { digestAttributes } from './digest-attributes.js';
 import { fsError } from './fs-error.js';
 import type { KernelCache, KernelView } from './kernel-view.js';
 import type { FileContents } from './tree/file-contents.js';
@@ -117,6 +119,17 @@ export class FileSystem {
     return content.target;
   }
 
+  /** None for a file that was written since it was hashed. Nothing is downloaded. */
+  listExtendedAttributes(id: number): string[] {
+    return [...digestAttributes(this.digestOf(id)).keys()];
+  }
+
+  getExtendedAttribute(id: number, name: string): Buffer {
+    const value = name.startsWith('user.') ? digestAttributes(this.digestOf(id)).get(name) : undefined;
+    if (!value) throw fsError('ENODATA');
+    return value;
+  }
+
   /** A result that comes at once is valid until the next `read`. */
   read(id: number, position: number, length: number): Awaitable<Buffer> {
     const targetWithin = (sizeBytes: number): Buffer =>
@@ -201,6 +214,11 @@ export class FileSystem {
     for (const [name, top] of WRITABLE_FOLDERS) {
       if (++cookie > afterCookie) yield { name, cookie, attributes: this.handOut(this.tree.get(top)) };
     }
+  }
+
+  private digestOf(id: number): Digest | undefined {
+    const content = this.cas.has(id) ? this.cas.node(id) : this.tree.get(id).content;
+    return 'digest' in content ? content.digest : undefined;
   }
 
   private attributesOf(inode: Inode): Attributes {

@@ -17,7 +17,7 @@ describe('parseConfig', () => {
       clusters: [],
       grpc: { listen: [] },
       cache: { directory: '/home/u/.cache/clientd', maxSizeBytes: 20 * 2 ** 30, existenceForMs: 300_000 },
-      mount: { path: '/home/u/clientd', driver: 'kernel', retryForMs: 300_000 },
+      mount: { path: '/home/u/clientd', driver: 'kernel', retryForMs: 300_000, allowOther: false },
       socketPath: '/home/u/.cache/clientd/grpc',
       log: { level: 'info' },
     });
@@ -35,7 +35,12 @@ describe('parseConfig', () => {
       { prefix: 'x/y', url: 'unix:/s', endpoint: { kind: 'unix', path: '/s' } },
     ]);
     assert.deepEqual([config.cache.maxSizeBytes, config.cache.existenceForMs], [2 ** 21, 0]);
-    assert.deepEqual(config.mount, { path: '/home/u/mnt', driver: 'kernel', retryForMs: 2000 });
+    assert.deepEqual(config.mount, {
+      path: '/home/u/mnt',
+      driver: 'kernel',
+      retryForMs: 2000,
+      allowOther: false,
+    });
     assert.equal(config.log.level, 'debug');
   });
 
