@@ -44,6 +44,8 @@ export interface Attributes extends Owner {
   readonly allocatedBytes?: number;
   /** They change without notice, so the kernel must ask each time. */
   readonly isVolatile?: boolean;
+  /** They, or the node that their name leads to, change without notice, and may be about a second late. */
+  readonly isShortLived?: boolean;
 }
 
 export interface AttributeChanges {

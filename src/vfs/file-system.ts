@@ -139,6 +139,7 @@ export class FileSystem {
       return this.parts.contents.read(inode, targetWithin(inode.sizeBytes), position);
     }
     const node = this.cas.node(id);
+    if (node.kind === 'generated') return node.bytes.subarray(position, position + length);
     if (node.kind !== 'file') throw fsError('EISDIR');
     const target = targetWithin(node.digest.sizeBytes);
     if (target.length === 0 || this.parts.blobs.readIfHere(node, target, position)) return target;
@@ -165,6 +166,14 @@ export class FileSystem {
     if (node.kind === 'symlink') {
       const content = { kind: 'symlink', target: node.target } as const;
       return this.create(parent, name, { mode: FileType.SYMLINK | 0o777, owner, mtime, content });
+    }
+    if (node.kind === 'generated') {
+      return this.createWith(
+        parent,
+        name,
+        { mode: FileType.FILE | node.permissions, owner, mtime },
+        node.bytes,
+      );
     }
     const isPinned = this.parts.routes.byKey(node.route).cluster === undefined && !node.digest.isEmpty;
     const content = { kind: 'blob', digest: node.digest, route: node.route, isPinned } as const;
@@ -196,6 +205,20 @@ export class FileSystem {
   diskSpace(): DiskSpace {
     const { bsize, blocks, bfree, bavail, files, ffree } = statfsSync(this.parts.pool.directory);
     return { blockBytes: bsize, blocks, freeBlocks: bfree, availableBlocks: bavail, files, freeFiles: ffree };
+  }
+
+  /** A file that no blob backs is copied. A new file has nothing to download, so its writes never wait. */
+  private createWith(parent: number, name: ByteString, node: NewNode, bytes: Buffer): Attributes {
+    const { id, mtime } = this.tree.create(parent, name, node);
+    try {
+      for (let position = 0; position < bytes.length;) {
+        position += this.parts.contents.write(id, bytes.subarray(position), position, false) as number;
+      }
+    } catch (error) {
+      this.tree.unlink(parent, name);
+      throw error;
+    }
+    return this.handOut(this.tree.setAttributes(id, { mtime }));
   }
 
   private *listWritable(folder: Inode, afterCookie: number): Generator<ListedEntry> {

@@ -5,6 +5,7 @@ import { OUT_HEADER_BYTES } from './protocol.js';
 const TWO_TO_32 = 2 ** 32;
 /** A year. Whatever changes behind the kernel is invalidated, so nothing has to expire. */
 const VALID_SECONDS = 365 * 24 * 3600;
+const SHORT_LIFE_SECONDS = 1;
 const BLOCK_BYTES = 4096;
 /** Programs size their buffers by it, and each write is a round trip. */
 const PREFERRED_IO_BYTES = 128 * 1024;
@@ -77,14 +78,14 @@ export class Reply {
 
   /** `fuse_attr_out`. */
   attributes(attributes: Attributes): this {
-    return this.uint64(attributes.isVolatile ? 0 : VALID_SECONDS)
+    return this.uint64(attributes.isVolatile ? 0 : validSecondsOf(attributes))
       .uint64(0)
       .attr(attributes);
   }
 
   /** `fuse_entry_out`. Ids are never reused, so the generation is always zero. */
   entry(attributes: Attributes): this {
-    this.uint64(attributes.id).uint64(0).uint64(VALID_SECONDS);
+    this.uint64(attributes.id).uint64(0).uint64(validSecondsOf(attributes));
     return this.attributes(attributes);
   }
 
@@ -113,4 +114,8 @@ export class Reply {
     this.uint32(node.mode).uint32(node.links).uint32(node.uid).uint32(node.gid).uint32(node.device);
     return this.uint32(PREFERRED_IO_BYTES).uint32(0);
   }
+}
+
+function validSecondsOf({ isShortLived }: Attributes): number {
+  return isShortLived ? SHORT_LIFE_SECONDS : VALID_SECONDS;
 }

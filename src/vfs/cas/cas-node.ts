@@ -3,10 +3,18 @@ import type { BlobAddress } from '../blob-reader.js';
 import type { ByteString } from '../byte-string.js';
 
 /** What stands at a path in `cas/`. It is a description only: CasTree gives it an id while the kernel holds it. */
-export type CasNode = CasFile | CasSymlink | CasFolder;
+export type CasNode = CasFile | GeneratedFile | CasSymlink | CasFolder;
 
 export interface CasFile extends BlobAddress {
   readonly kind: 'file';
+  readonly permissions: number;
+  readonly mtime?: Timestamp | undefined;
+}
+
+/** A file that is made from a message, such as a Command's script. */
+export interface GeneratedFile {
+  readonly kind: 'generated';
+  readonly bytes: Buffer;
   readonly permissions: number;
   readonly mtime?: Timestamp | undefined;
 }

@@ -125,6 +125,7 @@ export class CasTree {
     let mode: number = FileType.FOLDER | 0o755;
     let sizeBytes = 0;
     if (node.kind === 'file') [mode, sizeBytes] = [FileType.FILE | node.permissions, node.digest.sizeBytes];
+    if (node.kind === 'generated') [mode, sizeBytes] = [FileType.FILE | node.permissions, node.bytes.length];
     if (node.kind === 'symlink') [mode, sizeBytes] = [FileType.SYMLINK | 0o777, node.target.length];
     const time = node.mtime ?? NO_TIME;
     const isVolatile = node.kind === 'folder' && node.loadAttributes !== undefined;
