@@ -36,6 +36,11 @@ function installWithPip(packages, directory) {
   execute('python3', ['-m', 'pip', 'install', ...options, ...packages]);
 }
 
+function installWithCargo(crates, directory) {
+  if (!findOnPath('cargo')) throw new Error('installing it needs cargo');
+  execute('cargo', ['install', '--quiet', '--debug', '--locked', '--root', directory, ...crates]);
+}
+
 function install(name) {
   const tool = TOOLS[name];
   const { directory, marker, failure } = installationOf(name);
@@ -44,6 +49,7 @@ function install(name) {
   for (const path of [directory, failure]) rmSync(path, { recursive: true, force: true });
   try {
     if (tool.conda) installWithConda(tool.conda, directory);
+    else if (tool.cargo) installWithCargo(tool.cargo, directory);
     else installWithPip(tool.pip, directory);
     if (!existsSync(join(directory, tool.installedAt)))
       throw new Error(`its package has no ${tool.installedAt}`);

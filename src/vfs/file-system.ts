@@ -1,4 +1,3 @@
-import { statfsSync } from 'node:fs';
 import type { Routes } from '../cache/route.js';
 import type { Digest } from '../reapi/digest.js';
 import {
@@ -17,10 +16,12 @@ import type { CasTree } from './cas/cas-tree.js';
 import { digestAttributes } from './digest-attributes.js';
 import { fsError } from './fs-error.js';
 import type { KernelCache, KernelView } from './kernel-view.js';
+import type { DiskSpace } from './tree/disk-reserve.js';
 import type { FileContents } from './tree/file-contents.js';
 import type { FilePool } from './tree/file-pool.js';
 import type { Inode } from './tree/inode.js';
 import type { Reaper } from './tree/reaper.js';
+import type { Seek } from './tree/sparse-file.js';
 import type { NewNode, RenameMode, WritableTree } from './tree/writable-tree.js';
 
 /** The most that one `read` returns. */
@@ -42,15 +43,6 @@ export interface FileSystemParts {
   readonly blobs: BlobReader;
   readonly kernel: KernelView;
   readonly routes: Routes;
-}
-
-export interface DiskSpace {
-  readonly blockBytes: number;
-  readonly blocks: number;
-  readonly freeBlocks: number;
-  readonly availableBlocks: number;
-  readonly files: number;
-  readonly freeFiles: number;
 }
 
 /**
@@ -151,6 +143,23 @@ export class FileSystem {
     return this.parts.contents.write(id, bytes, position, dropPrivileges);
   }
 
+  /** `fallocate(2)`, with AllocateFlags. */
+  allocate(id: number, flags: number, position: number, length: number): Awaitable<void> {
+    this.checkWritable(id);
+    return this.parts.contents.allocate(id, flags, position, length);
+  }
+
+  /** Where the next data or hole starts. A lazy file has no holes. */
+  seek(id: number, position: number, to: Seek): Awaitable<number> {
+    return andThen(this.getAttributes(id), ({ sizeBytes }) => {
+      if (position >= sizeBytes) throw fsError('ENXIO');
+      const content = this.cas.has(id) ? undefined : this.tree.get(id).content;
+      if (content?.kind === 'pool' && content.hasHoles)
+        return this.parts.pool.seek(content.file, sizeBytes, position, to);
+      return to === 'data' ? position : sizeBytes;
+    });
+  }
+
   create(parent: number, name: ByteString, node: NewNode): Attributes {
     this.checkWritable(parent);
     return this.handOut(this.tree.create(parent, name, node));
@@ -182,12 +191,12 @@ export class FileSystem {
 
   unlink(parent: number, name: ByteString): void {
     this.checkWritable(parent);
-    this.tree.unlink(parent, name);
+    this.parts.pool.reserve.freeing(() => this.tree.unlink(parent, name));
   }
 
   removeFolder(parent: number, name: ByteString): void {
     this.checkWritable(parent);
-    this.tree.removeFolder(parent, name);
+    this.parts.pool.reserve.freeing(() => this.tree.removeFolder(parent, name));
   }
 
   rename(from: number, fromName: ByteString, to: number, toName: ByteString, mode: RenameMode): void {
@@ -203,8 +212,7 @@ export class FileSystem {
 
   /** That of the disk which takes what is written to the mount. */
   diskSpace(): DiskSpace {
-    const { bsize, blocks, bfree, bavail, files, ffree } = statfsSync(this.parts.pool.directory);
-    return { blockBytes: bsize, blocks, freeBlocks: bfree, availableBlocks: bavail, files, freeFiles: ffree };
+    return this.parts.pool.reserve.space();
   }
 
   /** A file that no blob backs is copied. A new file has nothing to download, so its writes never wait. */

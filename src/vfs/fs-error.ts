@@ -2,9 +2,9 @@ import { Code, StatusError } from '../base/status-error.js';
 
 const MEANINGS = {
   EEXIST: [Code.ALREADY_EXISTS, 'the name is taken'],
+  EFBIG: [Code.OUT_OF_RANGE, 'the file would be too large'],
   EINVAL: [Code.INVALID_ARGUMENT, 'invalid argument'],
   EISDIR: [Code.FAILED_PRECONDITION, 'it is a folder'],
-  ELOOP: [Code.FAILED_PRECONDITION, 'too many symlinks'],
   ENAMETOOLONG: [Code.INVALID_ARGUMENT, 'a name is longer than 255 bytes'],
   ENODATA: [Code.NOT_FOUND, 'no such attribute'],
   ENOENT: [Code.NOT_FOUND, 'no such file or folder'],
@@ -14,13 +14,21 @@ const MEANINGS = {
   ENOTSUP: [Code.UNIMPLEMENTED, 'not supported'],
   ENXIO: [Code.OUT_OF_RANGE, 'the offset is past the end'],
   EPERM: [Code.PERMISSION_DENIED, 'not permitted'],
+  ERANGE: [Code.OUT_OF_RANGE, 'the value does not fit'],
   EROFS: [Code.PERMISSION_DENIED, 'this part of the mount is read-only'],
   ESTALE: [Code.NOT_FOUND, 'the file no longer exists'],
-  EXDEV: [Code.FAILED_PRECONDITION, 'it belongs to another part of the mount'],
 } as const;
 
-/** A refusal that POSIX has a name for. */
-export function fsError(errno: keyof typeof MEANINGS): StatusError {
-  const [code, message] = MEANINGS[errno];
-  return new StatusError(code, message, { errno });
+type Errno = keyof typeof MEANINGS;
+
+const made = new Map<Errno, StatusError>();
+
+/** A refusal that POSIX has a name for. Each is made once: `ls -l` alone asks for several a file. */
+export function fsError(errno: Errno): StatusError {
+  let error = made.get(errno);
+  if (!error) {
+    const [code, message] = MEANINGS[errno];
+    made.set(errno, (error = new StatusError(code, message, { errno })));
+  }
+  return error;
 }

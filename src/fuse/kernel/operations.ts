@@ -18,6 +18,7 @@ import {
   MINOR_VERSION,
   Opcode,
   RenameFlag,
+  SEEK_DATA,
   SetattrFlag,
   WriteFlag,
 } from './protocol.js';
@@ -153,6 +154,36 @@ export function createOperations(fs: FileSystem): ReadonlyMap<number, Operation>
       },
     ],
     [Opcode.READDIRPLUS, (request) => list(fs, request.nodeId, request.uint64(8), request.uint32(16))],
+    [
+      Opcode.FALLOCATE,
+      (request) =>
+        answerWith(
+          fs.allocate(request.nodeId, request.uint32(24), request.uint64(8), request.uint64(16)),
+          done,
+        ),
+    ],
+    [
+      Opcode.LSEEK,
+      (request) => {
+        const found = fs.seek(
+          request.nodeId,
+          request.uint64(8),
+          request.uint32(16) === SEEK_DATA ? 'data' : 'hole',
+        );
+        return answerWith(found, (position) => (reply) => reply.uint64(position));
+      },
+    ],
+    [
+      Opcode.GETXATTR,
+      (request) => sizedAnswer(fs.getExtendedAttribute(request.nodeId, request.name(8)), request.uint32(0)),
+    ],
+    [
+      Opcode.LISTXATTR,
+      (request) => {
+        const names = fs.listExtendedAttributes(request.nodeId).map((name) => `${name}\0`);
+        return sizedAnswer(Buffer.from(names.join('')), request.uint32(0));
+      },
+    ],
     [Opcode.FSYNC, sync],
     [Opcode.FSYNCDIR, sync],
     [Opcode.STATFS, () => (reply) => writeDiskSpace(fs, reply)],
@@ -176,15 +207,24 @@ function attributesAnswer(attributes: Attributes): Answer {
   return (reply) => reply.attributes(attributes);
 }
 
+/** A program that has no room for the value is asking for its size. */
+function sizedAnswer(value: Buffer, roomBytes: number): Answer {
+  if (roomBytes === 0) return (reply) => reply.uint32(value.length).uint32(0);
+  if (roomBytes < value.length) throw fsError('ERANGE');
+  return (reply) => reply.attach(value);
+}
+
 function changesOf(request: Request): AttributeChanges {
   const valid = request.uint32(0);
-  const changes: AttributeChanges = { dropPrivileges: (valid & SetattrFlag.KILL_SUIDGID) !== 0 };
+  const changes: AttributeChanges = {};
   if (valid & SetattrFlag.SIZE) changes.sizeBytes = request.uint64(16);
   if (valid & SetattrFlag.ATIME) changes.atime = valid & SetattrFlag.ATIME_NOW ? 'now' : request.time(32, 56);
   if (valid & SetattrFlag.MTIME) changes.mtime = valid & SetattrFlag.MTIME_NOW ? 'now' : request.time(40, 60);
   if (valid & SetattrFlag.MODE) changes.mode = request.uint32(68);
   if (valid & SetattrFlag.UID) changes.uid = request.uint32(76);
   if (valid & SetattrFlag.GID) changes.gid = request.uint32(80);
+  // Before a write that must drop privileges, the kernel asks for no change, and caches the mode that it gets.
+  changes.dropPrivileges = (valid & SetattrFlag.KILL_SUIDGID) !== 0 || Object.keys(changes).length === 0;
   return changes;
 }
 

@@ -24,13 +24,17 @@ export const Opcode = {
   WRITE: 16,
   STATFS: 17,
   FSYNC: 20,
+  GETXATTR: 22,
+  LISTXATTR: 23,
   INIT: 26,
   FSYNCDIR: 30,
   INTERRUPT: 36,
   DESTROY: 38,
   BATCH_FORGET: 42,
+  FALLOCATE: 43,
   READDIRPLUS: 44,
   RENAME2: 45,
+  LSEEK: 46,
 } as const;
 
 export const InitFlag = {
@@ -60,4 +64,5 @@ export const SetattrFlag = {
 
 export const WriteFlag = { KILL_SUIDGID: 1 << 2 } as const;
 export const RenameFlag = { NOREPLACE: 1, EXCHANGE: 2 } as const;
+export const SEEK_DATA = 3;
 export const NotifyCode = { INVAL_INODE: 2, INVAL_ENTRY: 3 } as const;

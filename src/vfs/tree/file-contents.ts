@@ -12,6 +12,7 @@ import type { KernelView } from '../kernel-view.js';
 import type { FilePool } from './file-pool.js';
 import { type Content, type Inode, NO_CONTENT, type PoolContent } from './inode.js';
 import type { Reaper } from './reaper.js';
+import { AllocateFlag } from './sparse-file.js';
 import { type WritableTree, withoutPrivileges } from './writable-tree.js';
 
 const COPY_CHUNK_BYTES = 1024 * 1024;
@@ -76,7 +77,9 @@ export class FileContents {
       // Neither needs the old bytes, so neither downloads them.
       const now = this.options.clock.now();
       const content = sizeBytes === 0 ? NO_CONTENT : current.content;
-      this.replaceContent({ ...current, sizeBytes, mtime: now, ctime: now }, content);
+      this.pool.reserve.freeing(() =>
+        this.replaceContent({ ...current, sizeBytes, mtime: now, ctime: now }, content),
+      );
       return;
     }
     const ready = this.makeWritable(id, sizeBytes);
@@ -88,6 +91,19 @@ export class FileContents {
       if (isGrowing) this.pool.resize(content.file, inode.sizeBytes, sizeBytes);
       this.saveWritten({ ...inode, sizeBytes }, content, isGrowing);
       if (!isGrowing) this.pool.resize(content.file, sizeBytes, sizeBytes);
+    });
+  }
+
+  /** `fallocate(2)`, with AllocateFlags. */
+  allocate(id: number, flags: number, position: number, length: number): Awaitable<void> {
+    const ready = this.makeWritable(id, Infinity);
+    if (ready instanceof Promise) return ready.then(() => this.allocate(id, flags, position, length));
+    const [inode, content] = ready;
+    this.changing(content, () => {
+      this.pool.allocate(content.file, inode.sizeBytes, flags, position, length);
+      const sizeBytes =
+        flags & AllocateFlag.KEEP_SIZE ? inode.sizeBytes : Math.max(inode.sizeBytes, position + length);
+      this.saveWritten({ ...inode, sizeBytes }, content, true);
     });
   }
 

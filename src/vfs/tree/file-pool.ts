@@ -12,6 +12,9 @@ import { open, rm } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { LRUCache } from 'lru-cache';
 import { dataLoss, errnoOf } from '../../base/status-error.js';
+import { fsError } from '../fs-error.js';
+import { DiskReserve } from './disk-reserve.js';
+import { AllocateFlag, type Seek, allocate, seek } from './sparse-file.js';
 
 const MAX_OPEN_FILES = 128;
 /** Files made together share a folder, and no folder grows large. */
@@ -28,13 +31,15 @@ interface OpenFile {
  * in the file's inode, which is the true one: a crash can leave bytes past it.
  */
 export class FilePool {
+  readonly reserve: DiskReserve;
   private readonly openFiles = new LRUCache<number, OpenFile>({
     max: MAX_OPEN_FILES,
     dispose: ({ fd }) => closeSync(fd),
   });
 
-  constructor(readonly directory: string) {
+  constructor(private readonly directory: string) {
     mkdirSync(directory, { recursive: true, mode: 0o700 });
+    this.reserve = new DiskReserve(directory);
   }
 
   pathOf(file: number): string {
@@ -52,11 +57,25 @@ export class FilePool {
 
   /** Returns how much was written, which is less than all when the disk fills. */
   write(file: number, sizeBytes: number, bytes: Uint8Array, position: number): number {
+    checkSize(position + bytes.length);
+    this.reserve.claim(bytes.length);
     return writeSync(this.open(file, sizeBytes).fd, bytes, 0, bytes.length, position);
   }
 
   resize(file: number, sizeBytes: number, newSizeBytes: number): void {
+    checkSize(newSizeBytes);
     ftruncateSync(this.open(file, sizeBytes).fd, newSizeBytes);
+  }
+
+  /** `flags` are AllocateFlags. */
+  allocate(file: number, sizeBytes: number, flags: number, position: number, length: number): void {
+    checkSize(position + length);
+    if (!(flags & AllocateFlag.PUNCH_HOLE)) this.reserve.claim(length);
+    allocate(this.open(file, sizeBytes).fd, flags, position, length);
+  }
+
+  seek(file: number, sizeBytes: number, position: number, to: Seek): number {
+    return seek(this.open(file, sizeBytes).fd, position, to);
   }
 
   isShared(file: number, sizeBytes: number): boolean {
@@ -102,6 +121,10 @@ export class FilePool {
     this.openFiles.set(file, opened);
     return opened;
   }
+}
+
+function checkSize(sizeBytes: number): void {
+  if (!Number.isSafeInteger(sizeBytes)) throw fsError('EFBIG');
 }
 
 function createEmpty(path: string): number {

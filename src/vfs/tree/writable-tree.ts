@@ -190,7 +190,7 @@ export class WritableTree {
     const inode = this.get(id);
     const now = this.clock.now();
     const time = (value: Timestamp | 'now'): Timestamp => (value === 'now' ? now : value);
-    const mode = changes.dropPrivileges ? withoutPrivileges(inode.mode) : inode.mode;
+    const mode = changes.dropPrivileges && !isFolder(inode) ? withoutPrivileges(inode.mode) : inode.mode;
     return this.save({
       ...inode,
       mode: changes.mode === undefined ? mode : (mode & FileType.MASK) | (changes.mode & ModeBit.PERMISSIONS),
