@@ -380,6 +380,8 @@ describe('GrpcServer', () => {
       client = connect(path, { 'grpc-node.flow_control_window': 16 * MIB });
       const bytes = Buffer.alloc(8 * MIB, 'clientd');
       let receivedBytes = 0;
+      // On a local route, a blob that can be read would end its writes early.
+      route.cluster = 'far';
       route.blobs.read = async function* () {
         yield bytes;
       };

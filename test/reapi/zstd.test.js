@@ -6,6 +6,7 @@ import { loadLibraryZstd } from '#clientd/reapi/zstd-library.js';
 import { loadZlibZstd } from '#clientd/reapi/zstd-zlib.js';
 import { Zstd } from '#clientd/reapi/zstd.js';
 import { noise } from '../fixtures/blobs.js';
+import { skip } from '../fixtures/tools.js';
 
 const MIB = 1024 * 1024;
 const refusal = (message) => ({ code: Code.INVALID_ARGUMENT, message });
@@ -40,7 +41,10 @@ it('finds no zstd in a library that is not there', () => {
 });
 
 for (const [name, engine] of Object.entries({ libzstd: loadLibraryZstd(), 'node:zlib': loadZlibZstd() })) {
-  (engine ? describe : describe.skip)(`zstd from ${name}${engine ? '' : ', which this system lacks'}`, () => {
+  describe(`zstd from ${name}`, () => {
+    before(function () {
+      if (!engine) skip(this, `this system has no zstd in ${name}`);
+    });
     const zstd = new Zstd(engine);
 
     it('restores any frames, with skippable ones between, however they are cut', async () => {
