@@ -65,7 +65,7 @@ export interface CacheConfig {
 
 export interface MountConfig {
   readonly path: string;
-  readonly driver: 'kernel';
+  readonly driver: 'kernel' | 'libfuse';
   readonly retryForMs: number;
   /** Lets other users and containers in, as far as each file's mode allows. */
   readonly allowOther: boolean;

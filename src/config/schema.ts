@@ -82,7 +82,7 @@ function mountSchema({ home, cacheDirectory }: Locations): z.ZodType<Config['mou
   };
   const keys = {
     path: z.string('must be a path').transform(parsedBy(parseMountPath)).prefault('~/clientd'),
-    driver: z.literal('kernel', 'must be "kernel"').prefault('kernel'),
+    driver: z.enum(['kernel', 'libfuse'], 'must be "kernel" or "libfuse"').prefault('kernel'),
     allowOther: z.boolean('must be true or false').prefault(false),
     retryFor: amount(parseDuration, 'a duration, such as "5m"').prefault('5m'),
   };

@@ -4,7 +4,7 @@ import type { Log } from '../base/log.js';
 import { StatusError, failedPrecondition } from '../base/status-error.js';
 import type { Routes } from '../cache/route.js';
 import type { Config, MountConfig } from '../config/config.js';
-import type { Mounted } from '../fuse/driver.js';
+import type { Driver, Mounted } from '../fuse/driver.js';
 import { type MountState, OutputService } from '../outputs/output-service.js';
 import type { Store } from '../store/store.js';
 import type { FileSystem } from '../vfs/file-system.js';
@@ -76,7 +76,12 @@ async function mountTree(
 ): Promise<Mounted> {
   if (process.platform !== 'linux') throw failedPrecondition('the mount needs Linux');
   const { MountPoint } = await import('../fuse/mount-point.js');
-  const { mountKernel } = await import('../fuse/kernel/mount-kernel.js');
+  const mount = await loadDriver(config.driver);
   const mountPoint = await MountPoint.prepare(config, realpathSync(cache));
-  return mountKernel({ mountPoint, fileSystem, log });
+  return mount({ mountPoint, fileSystem, log });
+}
+
+async function loadDriver(name: MountConfig['driver']): Promise<Driver> {
+  if (name === 'libfuse') return (await import('../fuse/libfuse/mount-libfuse.js')).mountLibfuse;
+  return (await import('../fuse/kernel/mount-kernel.js')).mountKernel;
 }

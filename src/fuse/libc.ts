@@ -36,6 +36,8 @@ const SOCK_STREAM = 1;
 const SOCK_CLOEXEC = 0o2000000;
 const MSG_DONTWAIT = 0x40;
 const MSG_CMSG_CLOEXEC = 0x40000000;
+const F_SETFD = 2;
+const FD_CLOEXEC = 1;
 const F_SETFL = 4;
 const O_NONBLOCK = 0o4000;
 const MS_NOSUID = 2;
@@ -79,6 +81,10 @@ export function receiveDescriptor(socket: number): number {
 
 export function setNonBlocking(fd: number): void {
   check('fcntl', fcntl(fd, F_SETFL, 'int', O_NONBLOCK));
+}
+
+export function setCloseOnExec(fd: number): void {
+  check('fcntl', fcntl(fd, F_SETFD, 'int', FD_CLOEXEC));
 }
 
 export function mountAsRoot(source: string, path: string, type: string, options: string): void {

@@ -10,6 +10,8 @@ export type Invalidation =
 export interface KernelCache {
   /** It can wait behind a request that we have yet to answer, so no request may wait for it. */
   invalidate(invalidations: readonly Invalidation[]): Promise<void>;
+  /** For a driver that cannot make the kernel write a file's dirty pages: whether there may be any. */
+  mayHoldWrites?(id: number): boolean;
 }
 
 /** What the kernel remembers: which nodes it holds, and the way to make it let go. */
@@ -23,6 +25,10 @@ export class KernelView {
 
   holds(id: number): boolean {
     return this.lookups.has(id);
+  }
+
+  mayHoldWrites(id: number): boolean {
+    return this.cache?.mayHoldWrites?.(id) ?? false;
   }
 
   retain(id: number): void {

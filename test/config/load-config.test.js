@@ -92,7 +92,7 @@ describe('parseConfig', () => {
     [{ mount: { path: 'here' } }, 'mount.path: "here" must start with'],
     [{ mount: { path: '~' } }, 'mount.path: a mount at "/home/u" would hide the cache folder'],
     [{ mount: { path: '/' } }, 'mount.path: a mount at "/" would hide the cache folder'],
-    [{ mount: { driver: 'nfs' } }, 'mount.driver: must be "kernel"'],
+    [{ mount: { driver: 'nfs' } }, 'mount.driver: must be "kernel" or "libfuse"'],
     [{ log: { level: 'loud' } }, 'log.level: must be one of trace'],
     [{ clusters: ['a'] }, 'clusters: must be an object'],
     [{ clusters: { a: {} } }, 'clusters.a.url: must be a URL'],

@@ -1,9 +1,9 @@
 import assert from 'node:assert/strict';
 import { randomUUID } from 'node:crypto';
-import { eventually, useMountedDaemon } from '../fixtures/mounted-daemon.js';
+import { eventually, forEachDriver, skipOnLibfuse, useMountedDaemon } from '../fixtures/mounted-daemon.js';
 
-describe('scratch/, for an ordinary user', () => {
-  const world = useMountedDaemon({ ordinaryUser: true });
+forEachDriver('scratch/, for an ordinary user', (driver) => {
+  const world = useMountedDaemon({ driver, ordinaryUser: true });
   let folder;
   const sh = (script) => world.daemon.shell(`mkdir -p "${folder}"; cd "${folder}"\n${script}`);
   const poolBytes = async () =>
@@ -28,7 +28,8 @@ describe('scratch/, for an ordinary user', () => {
     assert.match(await sh('echo x >f; chmod 444 f; ! (echo y >f) 2>&1; cat f'), /Permission denied\nx\n$/);
   });
 
-  it('keeps names that are not UTF-8', async () => {
+  it('keeps names that are not UTF-8', async function () {
+    skipOnLibfuse(this, driver, 'gets names as UTF-8 text');
     await sh(`echo x >$'\\xff\\xfe'; ln -s $'\\xff\\xfe' link`);
     await world.restart();
     assert.equal(await sh('ls -b; cat link'), 'link\n\\377\\376\nx\n');

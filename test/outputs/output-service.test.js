@@ -2,12 +2,12 @@ import assert from 'node:assert/strict';
 import { Code } from '#clientd/base/status-error.js';
 import { encode, outputServiceRev2, pack, re } from '#clientd/reapi/messages.js';
 import { digestOf, noise, putFolder } from '../fixtures/blobs.js';
-import { eventually, useMountedDaemon } from '../fixtures/mounted-daemon.js';
+import { eventually, forEachDriver, skipOnLibfuse, useMountedDaemon } from '../fixtures/mounted-daemon.js';
 import { OutputClient, treeLocator } from '../fixtures/output-client.js';
 import { requireTools, toolPath } from '../fixtures/tools.js';
 
-describe('the Output Service, for an ordinary user', () => {
-  const world = useMountedDaemon({ ordinaryUser: true, config: { cache: { existenceFor: '1s' } } });
+forEachDriver('the Output Service, for an ordinary user', (driver) => {
+  const world = useMountedDaemon({ driver, ordinaryUser: true, config: { cache: { existenceFor: '1s' } } });
   let out;
   const sh = (script) => world.daemon.shell(`cd '${out.path}'\n${script}`);
   const put = (content) => world.upstream.put(content);
@@ -66,7 +66,8 @@ describe('the Output Service, for an ordinary user', () => {
     }
   }).timeout(120_000);
 
-  it('lets a reader of the old file keep the old bytes', async () => {
+  it('lets a reader of the old file keep the old bytes', async function () {
+    skipOnLibfuse(this, driver, 'cannot open a path while the file staged over is open');
     await out.stage({ f: await put('old') });
     const script = `exec 3<f; echo opened; until [ "$(cat f)" = new ]; do sleep .05; done; sleep .6; cat <&3`;
     const reader = world.daemon.spawn('sh', ['-c', `cd '${out.path}'; ${script}`]);
@@ -196,6 +197,7 @@ describe('the Output Service, for an ordinary user', () => {
   });
 
   it('hashes what was written through a mapping that is still open', async function () {
+    skipOnLibfuse(this, driver, 'cannot flush a mapping');
     requireTools(this, 'python3');
     const script = `import mmap,time\nf=open('${out.path}/mapped','w+b'); f.truncate(8192)
 m=mmap.mmap(f.fileno(),8192); m[:]=b'm'*8192; print('written',flush=True); time.sleep(60)`;

@@ -123,6 +123,7 @@ export class FileContents {
     if (isDone(this.tree.rows.inode(id)?.content)) return;
     // Writes to a mapping reach us no other way.
     if (kernel.holds(id)) await kernel.invalidate([{ kind: 'contents', id }]);
+    if (kernel.mayHoldWrites(id)) return;
 
     const inode = this.tree.rows.inode(id);
     if (!inode || inode.links === 0 || isDone(inode.content)) return;
@@ -140,7 +141,10 @@ export class FileContents {
     if (this.hashing.has(content.file)) return;
     const watch = { isWritten: false };
     const isFinal = (): boolean =>
-      !watch.isWritten && !this.moving.has(id) && !!this.tree.rows.inode(id)?.links;
+      !watch.isWritten &&
+      !kernel.mayHoldWrites(id) &&
+      !this.moving.has(id) &&
+      !!this.tree.rows.inode(id)?.links;
     this.hashing.set(content.file, watch);
     try {
       const path = this.pool.settle(content.file, sizeBytes);
