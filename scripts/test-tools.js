@@ -30,9 +30,13 @@ export const TOOLS = {
   bwrap: { command: 'bwrap', debian: 'bubblewrap' },
   fusermount3: { command: 'fusermount3', debian: 'fuse3' },
   gcc: { command: 'gcc', debian: 'gcc' },
+  git: { command: 'git', debian: 'git' },
+  make: { command: 'make', debian: 'make' },
   openssl: { command: 'openssl', debian: 'openssl' },
   // The system's, which any user can run.
   python3: { command: 'python3', accepts: (path) => path.startsWith('/usr/'), debian: 'python3' },
+  sqlite3: { command: 'sqlite3', debian: 'sqlite3' },
+  tar: { command: 'tar', debian: 'tar' },
   zip: { command: 'zip', debian: 'zip' },
   zstd: { command: 'zstd', debian: 'zstd' },
 };
