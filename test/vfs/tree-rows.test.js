@@ -23,6 +23,7 @@ describe('the rows of the file tree', () => {
   let directory;
   let store;
   let commitsFail;
+  let flushesFail;
   let opened;
 
   /** Each one stands for a daemon. Opening the next cuts off the one before, as `kill -9` would. */
@@ -30,7 +31,10 @@ describe('the rows of the file tree', () => {
     const generation = ++opened;
     const database = {
       table: (name) => store.database.table(name),
-      flush: () => (generation === opened ? store.database.flush() : new Promise(() => {})),
+      flush() {
+        if (generation !== opened) return new Promise(() => {});
+        return flushesFail ? Promise.reject(resourceExhausted('the disk is full')) : store.database.flush();
+      },
       transaction(change) {
         if (generation !== opened) return new Promise(() => {});
         return commitsFail
@@ -44,7 +48,7 @@ describe('the rows of the file tree', () => {
   beforeEach(async () => {
     directory = temporaryDirectory('rows');
     store = await Store.open({ directory, maxSizeBytes: 64 << 20, clock: systemClock, log });
-    commitsFail = false;
+    commitsFail = flushesFail = false;
     opened = 0;
   });
 
@@ -113,6 +117,20 @@ describe('the rows of the file tree', () => {
     });
     await fc.assert(property, { seed: 1, numRuns: 40 });
   });
+
+  for (const crash of [false, true]) {
+    it(`flush what was committed but never flushed${crash ? ', by an earlier daemon' : ''}`, async () => {
+      let rows = openRows();
+      rows.change((changes) => changes.inodes.set(100, inodeOf(100)));
+      flushesFail = true;
+      await assert.rejects(rows.sync(), /the disk is full/);
+      if (crash) rows = openRows();
+      await assert.rejects(rows.sync(), /the disk is full/);
+      flushesFail = false;
+      await rows.sync();
+      assert.deepEqual(readdirSync(join(directory, 'journal')), []);
+    });
+  }
 
   it('pin a blob with the inode that needs it, and let go with it', async () => {
     const digest = digestOf('only here');

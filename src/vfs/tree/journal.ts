@@ -75,6 +75,10 @@ export class Journal {
     file.sizeBytes += bytes.length;
   }
 
+  get isEmpty(): boolean {
+    return this.segments.length === 0;
+  }
+
   get currentSizeBytes(): number {
     return this.current?.sizeBytes ?? 0;
   }

@@ -8,6 +8,7 @@ import type { WritableTree } from './writable-tree.js';
 const DELAY_MS = 250;
 const RETRY_MS = 5000;
 const BATCH = 512;
+const POOL_FILES_PER_RUN = 16 * BATCH;
 
 /**
  * Reclaims inodes that have no name, in the background. The kernel sends no RELEASE, so an inode that it holds
@@ -54,12 +55,19 @@ export class Reaper {
 
   private async run(): Promise<void> {
     let delayMs = DELAY_MS;
-    try {
-      const poolFiles = await this.reapRows();
-      await this.reapPoolFiles(poolFiles);
-    } catch (cause) {
+    const failed = (cause: unknown): void => {
       this.log.warn(StatusError.from(cause).during('reclaiming deleted files').message);
       delayMs = RETRY_MS;
+    };
+    try {
+      const poolFiles = await this.reapRows().catch((cause: unknown) => {
+        failed(cause);
+        // Dropping a row takes room in the journal, which only removing pool files may make.
+        return this.dueWithPoolFile();
+      });
+      await this.reapPoolFiles(poolFiles);
+    } catch (cause) {
+      failed(cause);
     }
     this.running = undefined;
     if (this.due.size > 0) this.schedule(delayMs);
@@ -77,7 +85,7 @@ export class Reaper {
     await this.tree.rows.makeRoom().catch(() => {});
     // Emptying a folder adds its children to the set, and this loop reaches them too.
     for (const id of this.due) {
-      if (this.isStopped || withPoolFile.length >= 16 * BATCH) break;
+      if (this.isStopped || withPoolFile.length >= POOL_FILES_PER_RUN) break;
       const inode = this.tree.rows.peekInode(id);
       if (inode?.links !== 0) {
         this.due.delete(id);
@@ -100,6 +108,16 @@ export class Reaper {
     return withPoolFile;
   }
 
+  private dueWithPoolFile(): number[] {
+    const ids: number[] = [];
+    for (const id of this.due) {
+      const inode = this.tree.rows.peekInode(id);
+      if (inode?.links !== 0 || inode.content.kind !== 'pool' || this.kernel.holds(id)) continue;
+      if (ids.push(id) >= POOL_FILES_PER_RUN) break;
+    }
+    return ids;
+  }
+
   private async emptySome(folder: number): Promise<boolean> {
     const names: string[] = [];
     for (const { name } of this.tree.rows.list(folder)) {
@@ -115,12 +133,21 @@ export class Reaper {
     if (ids.length === 0) return;
     // A power cut must not bring back a name whose bytes are gone. On a full disk, though, space comes first.
     await this.tree.rows.sync().catch(() => {});
+    const removed: number[] = [];
+    let failure: StatusError | undefined;
     for (const id of ids) {
       if (this.isStopped) return;
       const content = this.tree.rows.peekInode(id)?.content;
-      if (content?.kind === 'pool') await this.pool.remove(content.file);
+      try {
+        if (content?.kind === 'pool') await this.pool.remove(content.file);
+        removed.push(id);
+      } catch (cause) {
+        // It stays due, and holds up no other.
+        failure ??= StatusError.from(cause);
+      }
     }
-    this.drop(ids);
+    this.drop(removed);
+    if (failure) throw failure;
   }
 
   private drop(ids: readonly number[]): void {

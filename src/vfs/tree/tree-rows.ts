@@ -51,7 +51,10 @@ export class TreeRows {
   private nextFold: Promise<void> | undefined;
   private foldTimer: NodeJS.Timeout | undefined;
   private lastFlush: Promise<void> = Promise.resolve();
+  /** LMDB has commits that no flush is known to cover, done or under way. */
+  private isFlushOwed: boolean;
   private isFoldFailing = false;
+  private isClosed = false;
 
   constructor(private readonly options: TreeRowsOptions) {
     this.tables = new TreeTables(options.database, options.store.pins);
@@ -62,6 +65,8 @@ export class TreeRows {
       this.accept(record.changes);
       position = record;
     }
+    // An earlier daemon may have died between a commit and its flush.
+    this.isFlushOwed = !this.journal.isEmpty;
     this.sequence = position.sequence;
     this.nextId = this.idLimit = position.idLimit;
     this.scheduleFold();
@@ -156,6 +161,7 @@ export class TreeRows {
   async close(): Promise<void> {
     // The journal keeps whatever cannot be folded now.
     await this.sync().catch(() => {});
+    this.isClosed = true;
     clearTimeout(this.foldTimer);
     this.journal.endSegment();
   }
@@ -188,6 +194,7 @@ export class TreeRows {
   }
 
   private scheduleFold(): void {
+    if (this.isClosed) return;
     this.foldTimer ??= setTimeout(() => {
       this.foldTimer = undefined;
       this.fold().catch(() => {});
@@ -204,7 +211,10 @@ export class TreeRows {
   }
 
   private async foldOnce(): Promise<void> {
-    if (this.sequence === this.foldedSequence) return;
+    if (this.sequence === this.foldedSequence) {
+      if (this.isFlushOwed) this.startFlush();
+      return;
+    }
     const position: Position = { sequence: this.sequence, idLimit: this.idLimit };
     const changes = (this.folding = this.journaled);
     const holds = this.holds;
@@ -224,8 +234,17 @@ export class TreeRows {
     this.isFoldFailing = false;
     this.foldedSequence = position.sequence;
     for (const release of holds) release();
-    this.lastFlush = this.options.database.flush().then(() => this.journal.discardThrough(position.sequence));
-    this.lastFlush.catch((cause: unknown) => this.foldFailed(cause));
+    this.startFlush();
+  }
+
+  private startFlush(): void {
+    const sequence = this.foldedSequence;
+    this.isFlushOwed = false;
+    this.lastFlush = this.options.database.flush().then(() => this.journal.discardThrough(sequence));
+    this.lastFlush.catch((cause: unknown) => {
+      this.isFlushOwed = true;
+      this.foldFailed(cause);
+    });
   }
 
   private foldFailed(cause: unknown): StatusError {
