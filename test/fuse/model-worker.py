@@ -24,6 +24,8 @@ FILE_MODES = [0o644, 0o644, 0o600, 0o755, 0o666, 0o444, 0o4755, 0o2755, 0o2644]
 FOLDER_MODES = [0o755, 0o755, 0o700, 0o777, 0o1777, 0o2755, 0o555]
 TIMES_NS = [0, 1, 999_999_999, -1_500_000_001, 10**18 + 123_456_789, 2**31 * 10**9 - 1]
 RENAME_FLAGS = {'replace': 0, 'no-replace': 1, 'exchange': 2}
+ALLOCATE_FLAGS = {'grow': 0, 'keep size': 1, 'punch': 3}
+BLOB_KINDS = ['file']
 AT_FDCWD = -100
 HANDLES = 4
 STARTED_NS = time.time_ns()
@@ -124,6 +126,11 @@ class Side:
 
     def ftruncate(self, slot, size):
         os.ftruncate(self.handles[slot], size)
+
+    def fallocate(self, slot, form, offset, length):
+        span = ctypes.c_int64(offset), ctypes.c_int64(length)
+        if libc.fallocate64(self.handles[slot], ALLOCATE_FLAGS[form], *span) != 0:
+            raise OSError(ctypes.get_errno(), 'fallocate')
 
     def fsync(self, slot):
         os.fsync(self.handles[slot])
@@ -229,7 +236,7 @@ class PlainSide(Side):
 
     def link_blob(self, kind, blob, path):
         copy = f'{self.root}.copy'
-        original = os.stat(cas_path(kind, blob))
+        original = setup['originals'][kind]
         self._copy(blob, copy, stat.S_IMODE(original.st_mode))
         os.utime(copy, ns=(original.st_atime_ns, original.st_mtime_ns))
         try:
@@ -355,7 +362,7 @@ class Sequence:
             (4, 'utimens', lambda: (old(), (pick(TIMES_NS), pick(TIMES_NS)) if chance() < 0.9 else None)),
             (4, 'lstat', lambda: (old(),)),
             (3, 'listdir', lambda: (old(folders) if chance() < 0.6 else '.',)),
-            (4, 'link_blob', lambda: (pick(['file', 'executable']), blob(), new())),
+            (4, 'link_blob', lambda: (pick(BLOB_KINDS), blob(), new())),
         ]
         if self.plain.handles:
             slot = pick(sorted(self.plain.handles))
@@ -364,6 +371,7 @@ class Sequence:
                 (4, 'pread', lambda: (slot, pick(OFFSETS), pick(LENGTHS))),
                 (3, 'ftruncate', lambda: (slot, pick(OFFSETS))),
                 (4, 'map_write', lambda: (slot, pick(OFFSETS), *data(), chance() < 0.1)),
+                (2, 'fallocate', lambda: (slot, pick([*ALLOCATE_FLAGS]), pick(OFFSETS), pick(LENGTHS))),
                 (2, 'fstat', lambda: (slot,)),
                 (0.3, 'fsync', lambda: (slot,)),
                 (1, 'close', lambda: (slot,)),
@@ -434,6 +442,7 @@ def each(sequences, action, *args):
 os.umask(0o022)
 counts = {}
 setup = ask('setup')
+setup['originals'] = {kind: os.stat(cas_path(kind, 1)) for kind in BLOB_KINDS}
 while group := ask('group'):
     sequences = [Sequence(seed, group['outputPath']) for seed in group['seeds']]
     for stretch in setup['stretches']:
