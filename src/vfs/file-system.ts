@@ -139,6 +139,8 @@ export class FileSystem {
   }
 
   write(id: number, bytes: Buffer, position: number, dropPrivileges: boolean): Awaitable<number> {
+    // With no OPEN, nothing stops a writable mapping of a file in `cas/`. Its pages must not outlive the refusal.
+    if (this.cas.has(id)) this.parts.kernel.invalidate([{ kind: 'contents', id }]).catch(() => {});
     this.checkWritable(id);
     return this.parts.contents.write(id, bytes, position, dropPrivileges);
   }

@@ -2,7 +2,7 @@ import assert from 'node:assert/strict';
 import { chmodSync } from 'node:fs';
 import { join } from 'node:path';
 import { DigestFunction } from '#clientd/reapi/digest-function.js';
-import { blobName, digestOf } from '../fixtures/blobs.js';
+import { blobName, digestOf, putFolder } from '../fixtures/blobs.js';
 import { run } from '../fixtures/child.js';
 import { Cleanup } from '../fixtures/cleanup.js';
 import { createDaemon, startDaemon } from '../fixtures/daemon.js';
@@ -56,6 +56,14 @@ describe('files in the mount, for an ordinary user', () => {
       python(`os.getxattr('${out.path}/made', 'user.checksum.sha256')`),
       /No data available/,
     );
+  });
+
+  it('in cas/ shed what was written to a mapping of them', async () => {
+    const f = { $file: 'true', nodeProperties: { unixMode: { value: 0o644 } } };
+    const path = `../cas/blobs/directory/${blobName((await putFolder(world.upstream, { f })).root)}/f`;
+    const scribble = `import mmap; m=mmap.mmap(os.open('${path}',os.O_RDWR),4); m[:]=b'lies'; m.flush()`;
+    await assert.rejects(python(scribble), /OSError/);
+    await eventually('the true bytes are back', async () => (await sh(`cat ${path}`)) === 'true');
   });
 
   it('can be huge and sparse, through a restart', async () => {
