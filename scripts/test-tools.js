@@ -35,6 +35,7 @@ export const TOOLS = {
   openssl: { command: 'openssl', debian: 'openssl' },
   // The system's, which any user can run.
   python3: { command: 'python3', accepts: (path) => path.startsWith('/usr/'), debian: 'python3' },
+  rsync: { command: 'rsync', debian: 'rsync' },
   sqlite3: { command: 'sqlite3', debian: 'sqlite3' },
   tar: { command: 'tar', debian: 'tar' },
   zip: { command: 'zip', debian: 'zip' },

@@ -1,7 +1,7 @@
 import { LRUCache } from 'lru-cache';
 import type { Clock } from '../base/clock.js';
 import type { Log } from '../base/log.js';
-import { failedPrecondition, notFound, quote } from '../base/status-error.js';
+import { Code, failedPrecondition, hasCode, notFound, quote } from '../base/status-error.js';
 import type { ClusterConfig } from '../config/config.js';
 import type { BlobStore } from '../store/blob-store.js';
 import type { Database } from '../store/database.js';
@@ -13,6 +13,7 @@ import { ClusterRoute } from './cluster-route.js';
 import { Downloads } from './downloads.js';
 import { ExistenceCache } from './existence-cache.js';
 import { LocalRoute } from './local-route.js';
+import { RecentUse } from './recent-use.js';
 import { Relay } from './relay.js';
 import { ReadOnlyRoute } from './read-only-route.js';
 import { type RouteAddress, parseOperationName, parseRouteKey, routeKey } from './route-address.js';
@@ -39,6 +40,7 @@ export interface CacheOptions {
 export class Cache implements Routes {
   readonly prefixes: readonly string[];
   readonly relay: Relay;
+  readonly recent: RecentUse;
   private readonly routing: RoutingTable;
   private readonly clusters: ReadonlyMap<string, GrpcCluster>;
   private readonly parts: CacheParts;
@@ -46,6 +48,7 @@ export class Cache implements Routes {
 
   constructor({ clusters, existenceForMs, store, database, clock, log, timeouts }: CacheOptions) {
     this.prefixes = clusters.map((config) => config.prefix);
+    this.recent = new RecentUse(clock);
     this.routing = new RoutingTable(clusters);
     this.clusters = new Map(clusters.map((config) => [config.prefix, openCluster(config, clock, timeouts)]));
     this.relay = new Relay(this.routing, this.clusters);
@@ -64,7 +67,18 @@ export class Cache implements Routes {
   }
 
   resolve(instanceName: string, authority?: string): Route {
-    return this.routeAt(this.routing.lookUp(instanceName, authority));
+    const route = this.routeAt(this.routing.lookUp(instanceName, authority));
+    this.recent.noteInstance(route);
+    return route;
+  }
+
+  find(instanceName: string): Route | undefined {
+    try {
+      return this.routeAt(this.routing.lookUp(instanceName));
+    } catch (error) {
+      if (hasCode(error, Code.INVALID_ARGUMENT)) return undefined;
+      throw error;
+    }
   }
 
   byKey(key: string): Route {

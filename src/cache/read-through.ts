@@ -1,5 +1,5 @@
 import type { Clock } from '../base/clock.js';
-import { type StatusError, dataLoss, unavailable } from '../base/status-error.js';
+import { StatusError, dataLoss, unavailable } from '../base/status-error.js';
 import { type ByteRange, WHOLE_BLOB } from '../reapi/blob-access.js';
 import type { Call } from '../reapi/call.js';
 import type { Digest } from '../reapi/digest.js';
@@ -101,10 +101,12 @@ export class ReadThrough {
     // A failure for good, such as the disk's, ends the retries whatever its code.
     const attempt = (): Promise<void> =>
       download.advance(call).catch((error: unknown) => {
+        call.observer?.failed(StatusError.from(error));
         if (download.state !== 'failed') throw error;
       });
     await retry(attempt, call, this.clock);
     if (download.state === 'failed') await download.advance(call);
+    call.observer?.progressed();
   }
 
   private openDownloaded(digest: Digest): OpenBlob {

@@ -3,6 +3,7 @@ import type { Call } from '../reapi/call.js';
 import type { Digest } from '../reapi/digest.js';
 import type { longrunning, re } from '../reapi/messages.js';
 import type { OpenBlob } from '../store/blob-store.js';
+import type { RecentUse } from './recent-use.js';
 import type { Relay } from './relay.js';
 import type { UpstreamOperations } from '../upstream/upstream.js';
 
@@ -60,11 +61,14 @@ export interface Routes {
   /** The configured clusters' prefixes. */
   readonly prefixes: readonly string[];
   readonly relay: Relay;
+  readonly recent: RecentUse;
   /**
    * `authority` is the host that the caller believes it is calling. It picks the cluster when it names a remote
    * host, and is otherwise ignored. A name that leads nowhere is INVALID_ARGUMENT, and lists the routes.
    */
   resolve(instanceName: string, authority?: string): Route;
+  /** For a name that may be a mere guess: unlike `resolve`, this does not count as a use of the instance. */
+  find(instanceName: string): Route | undefined;
   /** FAILED_PRECONDITION if the route's cluster is no longer configured. */
   byKey(key: string): Route;
   /** Where a routed name leads. NOT_FOUND if nowhere, which tells the client to execute again. */

@@ -6,9 +6,12 @@ import { serveGetTree } from './get-tree-service.js';
 import { serveOperations } from './operations-service.js';
 
 export function serveExecution(dispatcher: Dispatcher, routes: Routes): void {
-  dispatcher.serverStream(Execution.execute, (request, call) =>
-    routes.resolve(request.instanceName, call.authority).execute(actionDigest(request), request, call),
-  );
+  dispatcher.serverStream(Execution.execute, (request, call) => {
+    const route = routes.resolve(request.instanceName, call.authority);
+    const action = actionDigest(request);
+    routes.recent.noteBlob(route, 'action', action);
+    return route.execute(action, request, call);
+  });
   dispatcher.serverStream(Execution.waitExecution, (request, call) => {
     const { operations, upstreamName } = routes.operationsOf(request.name);
     request.name = upstreamName;

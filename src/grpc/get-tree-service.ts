@@ -15,10 +15,12 @@ const NEXT_PAGE_TOKEN_TAG = (2 << 3) | LENGTH_DELIMITED;
 export function serveGetTree(dispatcher: Dispatcher, routes: Routes): void {
   const method = { ...ContentAddressableStorage.getTree, responseSerialize: encodePage };
   dispatcher.serverStream(method, (request, call) => {
-    const { blobs } = routes.resolve(request.instanceName, call.authority);
+    const route = routes.resolve(request.instanceName, call.authority);
     if (!request.rootDigest) throw invalidArgument('the request has no root_digest');
     const fn = DigestFunction.ofRequest(request.digestFunction, request.rootDigest.hash);
-    return treePages(blobs, Digest.fromMessage(fn, request.rootDigest), request, call);
+    const root = Digest.fromMessage(fn, request.rootDigest);
+    routes.recent.noteBlob(route, 'directory', root);
+    return treePages(route.blobs, root, request, call);
   });
 }
 

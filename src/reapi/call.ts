@@ -1,5 +1,14 @@
+import type { StatusError } from '../base/status-error.js';
+
 /** Request headers by lower-case name. Those whose name ends in `-bin` hold bytes. */
 export type Headers = ReadonlyMap<string, readonly (string | Buffer)[]>;
+
+/** For a caller that waits for a whole blob, and must tell a slow download from one that has stalled. */
+export interface DownloadObserver {
+  progressed(): void;
+  /** An attempt failed. Another may follow. */
+  failed(error: StatusError): void;
+}
 
 /** What travels with a request through the layers. */
 export interface Call {
@@ -9,6 +18,7 @@ export interface Call {
   readonly headers: Headers;
   /** Set when the caller cannot retry for itself, as with the mount: how long to retry transient failures. */
   readonly retryForMs?: number;
+  readonly observer?: DownloadObserver;
 }
 
 const NO_HEADERS: Headers = new Map();

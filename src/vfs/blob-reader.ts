@@ -1,4 +1,6 @@
+import { setMaxListeners } from 'node:events';
 import { LRUCache } from 'lru-cache';
+import type { Clock } from '../base/clock.js';
 import type { Log } from '../base/log.js';
 import { Code, StatusError } from '../base/status-error.js';
 import type { Routes } from '../cache/route.js';
@@ -7,6 +9,8 @@ import type { Digest } from '../reapi/digest.js';
 import { checkStructureSize } from '../reapi/directory.js';
 import type { BlobStore, OpenBlob } from '../store/blob-store.js';
 import { type Awaitable, andThen } from './attributes.js';
+import { FailureLog } from './failure-log.js';
+import { StallWatch } from './stall-watch.js';
 
 /** Where a lazy file's bytes are. */
 export interface BlobAddress {
@@ -21,6 +25,7 @@ export interface BlobReaderOptions {
   readonly store: BlobStore;
   readonly routes: Routes;
   readonly retryForMs: number;
+  readonly clock: Clock;
   readonly log: Log;
   /** Aborts when the mount stops. */
   readonly signal: AbortSignal;
@@ -33,6 +38,8 @@ const KEEP_OPEN_MS = 5000;
 /** The kernel repeats a failed READ at once. For this long after a failure, a try gets little time. */
 const AFTER_FAILURE_MS = 2000;
 const SHORT_TRY_MS = 500;
+/** However little is retried, a first try gets time to connect. */
+const MIN_SILENCE_MS = 2000;
 
 /** Reads blobs for the mount, whose readers cannot be told to try again. */
 export class BlobReader {
@@ -44,8 +51,21 @@ export class BlobReader {
     dispose: (blob) => blob.close(),
   });
   private readonly recentFailures = new LRUCache<string, true>({ max: 4096, ttl: AFTER_FAILURE_MS });
+  private readonly watches = new Map<string, StallWatch>();
+  private readonly failures: FailureLog;
 
-  constructor(private readonly options: BlobReaderOptions) {}
+  constructor(private readonly options: BlobReaderOptions) {
+    const { log, clock, signal } = options;
+    this.failures = new FailureLog(log, clock);
+    signal.addEventListener('abort', () => this.watches.forEach((watch) => watch.abort(signal.reason)));
+  }
+
+  isHere({ digest }: BlobAddress): boolean {
+    // Only `open` also sees a small blob that is still on its way to the disk.
+    const blob = this.options.store.open(digest);
+    blob?.close();
+    return blob !== undefined;
+  }
 
   /** Fills `target` if the blob is on this disk, and says whether it was. */
   readIfHere({ digest }: BlobAddress, target: Uint8Array, position: number): boolean {
@@ -96,17 +116,27 @@ export class BlobReader {
   /** Loads a Directory, Tree or other message. What `parse` refuses is logged like a failed download. */
   load<T>(address: BlobAddress, path: () => string, parse: (bytes: Buffer) => T): Awaitable<T> {
     const { digest } = address;
-    const reporting = <U>(step: () => U): U => {
-      try {
-        return step();
-      } catch (cause) {
-        throw this.report(cause, digest, path());
-      }
-    };
-    reporting(() => checkStructureSize(digest, 'the message'));
-    const bytes = Buffer.allocUnsafe(digest.sizeBytes);
-    const loading = this.readIfHere(address, bytes, 0) ? bytes : this.read(address, 0, bytes.length, path);
-    return andThen<Buffer, T>(loading, (loaded) => reporting(() => parse(loaded)));
+    this.reporting(digest, path, () => checkStructureSize(digest, 'the message'));
+    const parseLoaded = (bytes: Buffer): T => this.reporting(digest, path, () => parse(bytes));
+    const bytes = this.isHere(address) ? Buffer.allocUnsafe(digest.sizeBytes) : undefined;
+    const isRead = bytes && this.readIfHere(address, bytes, 0);
+    return andThen<Buffer, T>(isRead ? bytes : this.read(address, 0, digest.sizeBytes, path), parseLoaded);
+  }
+
+  /** Runs a step that interprets a blob, and reports what it throws. */
+  reporting<T>(digest: Digest, path: () => string, step: () => T): T {
+    try {
+      return step();
+    } catch (cause) {
+      throw this.report(cause, digest, path());
+    }
+  }
+
+  /** Logs a failure, which reaches the program as a bare EIO. */
+  report(cause: unknown, digest: Digest, path: string): StatusError {
+    const error = StatusError.from(cause);
+    if (!this.options.signal.aborted) this.failures.add(path, digest, error);
+    return new StatusError(error.code, error.message, { cause, errno: 'EIO' });
   }
 
   close(): void {
@@ -115,28 +145,32 @@ export class BlobReader {
 
   private async download({ route, digest, isPinned }: BlobAddress): Promise<OpenBlob> {
     const { routes, retryForMs, signal } = this.options;
+    signal.throwIfAborted();
     const key = route + digest.key;
     const blobs = routes.byKey(route).blobs;
-    if (this.recentFailures.has(key))
-      return blobs.open(digest, ownCall(AbortSignal.timeout(SHORT_TRY_MS), 0));
+    const watch = this.watches.get(key) ?? this.startWatch(key);
+    watch.readers++;
     try {
-      return await blobs.open(digest, ownCall(signal, retryForMs));
+      return await blobs.open(digest, { ...ownCall(watch.signal, retryForMs), observer: watch });
     } catch (cause) {
-      if (StatusError.from(cause).isTransient) this.recentFailures.set(key, true);
-      if (isPinned === false && StatusError.from(cause).code === Code.NOT_FOUND) await blobs.reportLoss?.();
-      throw cause;
+      const error = StatusError.from(cause);
+      if (error.isTransient) this.recentFailures.set(key, true);
+      if (isPinned === false && error.code === Code.NOT_FOUND) await blobs.reportLoss?.();
+      throw error;
+    } finally {
+      if (--watch.readers === 0) {
+        this.watches.delete(key);
+        watch.abort(undefined);
+      }
     }
   }
 
-  /** Logs a failure, which reaches the program as a bare EIO. */
-  private report(cause: unknown, digest: Digest, path: string): StatusError {
-    const { code, message } = StatusError.from(cause);
-    if (!this.options.signal.aborted) {
-      this.options.log.error(
-        { path, digest: digest.toString(), cause: message },
-        'cannot read from the mount',
-      );
-    }
-    return new StatusError(code, message, { cause, errno: 'EIO' });
+  private startWatch(key: string): StallWatch {
+    const limitMs = Math.max(this.options.retryForMs, MIN_SILENCE_MS);
+    const watch = new StallWatch(this.recentFailures.has(key) ? SHORT_TRY_MS : limitMs, limitMs);
+    // One listener for each READ that waits.
+    setMaxListeners(0, watch.signal);
+    this.watches.set(key, watch);
+    return watch;
   }
 }

@@ -9,7 +9,9 @@ import type { Database } from '../store/database.js';
 import type { Owner } from './attributes.js';
 import { BlobReader } from './blob-reader.js';
 import { CasTree } from './cas/cas-tree.js';
-import { CasLayout } from './cas/layout.js';
+import { InstanceFolder } from './cas/instance-folder.js';
+import { MessageFolders } from './cas/message-folders.js';
+import { RecentResults } from './cas/recent-results.js';
 import { FileClock } from './file-clock.js';
 import { FileSystem } from './file-system.js';
 import { KernelView } from './kernel-view.js';
@@ -52,7 +54,7 @@ export function openVfs({
   const { log } = options;
   const stopping = new AbortController();
   const { signal } = stopping;
-  // One listener for each download that a READ waits for.
+  // One listener for each action result that is being asked for or kept.
   setMaxListeners(0, signal);
 
   const clock = new FileClock(options.clock);
@@ -67,9 +69,17 @@ export function openVfs({
   });
   const pool = new FilePool(join(directory, 'pool'));
   const reaper = new Reaper(tree, pool, kernel, log);
-  const blobs = new BlobReader({ store, routes, retryForMs, log, signal });
+  const blobs = new BlobReader({ store, routes, retryForMs, clock: options.clock, log, signal });
   const contents = new FileContents({ tree, pool, reaper, blobs, store, kernel, clock, signal });
-  const cas = new CasTree(new CasLayout(routes, blobs).root(), owner, () => rows.allocateId());
+  const casFolder = new InstanceFolder({
+    routes,
+    blobs,
+    recent: routes.recent,
+    folders: new MessageFolders(blobs),
+    results: new RecentResults(routes, options.clock, signal),
+    clock: options.clock,
+  });
+  const cas = new CasTree(casFolder, owner, () => rows.allocateId());
   const fileSystem = new FileSystem({ cas, tree, contents, pool, reaper, blobs, kernel, routes });
 
   async function close(): Promise<void> {

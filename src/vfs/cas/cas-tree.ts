@@ -10,7 +10,7 @@ import {
 } from '../attributes.js';
 import { type ByteString, bytesToText } from '../byte-string.js';
 import { fsError } from '../fs-error.js';
-import type { CasEntry, CasFolder, CasNode } from './cas-node.js';
+import { type CasEntry, type CasFolder, type CasNode, fixedEntries } from './cas-node.js';
 
 /** Blobs have no age. 2000-01-01, since some tools mistrust a time of zero. */
 const NO_TIME: Timestamp = { seconds: 946_684_800, nanos: 0 };
@@ -35,7 +35,7 @@ export class CasTree {
     const node: CasFolder = {
       kind: 'folder',
       lookup: (name) => (name === 'cas' ? cas : undefined),
-      list: () => [['cas', cas]],
+      list: () => fixedEntries(['cas'], () => cas),
     };
     this.held.set(NodeId.ROOT, { id: NodeId.ROOT, node, parent: undefined, name: '', children: undefined });
   }
@@ -74,7 +74,7 @@ export class CasTree {
   lookup(parentId: number, name: ByteString): Awaitable<Attributes | undefined> {
     const [parent, folder] = this.folder(parentId);
     const known = parent.children?.get(name);
-    if (known) return this.attributesOf(known);
+    if (known && known.node.revision === undefined) return this.attributesOf(known);
     const found = folder.lookup(name, () => this.pathOf(parentId));
     return andThen(found, (node) => node && this.attributesOf(this.hold(parent, name, node)));
   }
@@ -99,21 +99,25 @@ export class CasTree {
     afterCookie: number,
     firstCookie: number,
   ): Generator<ListedEntry> {
-    for (let index = Math.max(afterCookie + 1 - firstCookie, 0); ; index++) {
+    for (let index = indexAfter(entries, afterCookie - firstCookie); ; index++) {
       const entry = entries[index];
       if (!entry) return;
-      const [name, node] = entry;
+      const { name, position } = entry;
+      const known = parent.children?.get(name)?.node;
+      const node = known && known.revision === undefined ? known : entry.node();
+      if (!node) continue;
       yield {
         name,
-        cookie: firstCookie + index,
+        cookie: firstCookie + position,
         attributes: this.attributesOf(this.hold(parent, name, node)),
       };
     }
   }
 
+  /** A node that another has replaced stays for whoever has it open. */
   private hold(parent: Held, name: ByteString, node: CasNode): Held {
     let held = parent.children?.get(name);
-    if (held) return held;
+    if (held && held.node.revision === node.revision) return held;
     held = { id: this.allocateId(), node, parent, name, children: undefined };
     (parent.children ??= new Map()).set(name, held);
     this.held.set(held.id, held);
@@ -129,6 +133,7 @@ export class CasTree {
     if (node.kind === 'symlink') [mode, sizeBytes] = [FileType.SYMLINK | 0o777, node.target.length];
     const time = node.mtime ?? NO_TIME;
     const isVolatile = node.kind === 'folder' && node.loadAttributes !== undefined;
+    const isShortLived = node.revision !== undefined || (node.kind === 'folder' && !!node.isChanging);
     const { uid, gid } = this.owner;
     // One link on a folder tells `find` that subfolders are not counted.
     return {
@@ -143,6 +148,7 @@ export class CasTree {
       mtime: time,
       ctime: time,
       isVolatile,
+      isShortLived,
     };
   }
 
@@ -157,4 +163,15 @@ export class CasTree {
     if (held.node.kind !== 'folder') throw fsError('ENOTDIR');
     return [held, held.node];
   }
+}
+
+/** The index of the first entry past a position. */
+function indexAfter(entries: readonly CasEntry[], position: number): number {
+  let [low, high] = [0, entries.length];
+  while (low < high) {
+    const middle = (low + high) >>> 1;
+    if ((entries[middle]?.position ?? Infinity) > position) high = middle;
+    else low = middle + 1;
+  }
+  return low;
 }

@@ -1,10 +1,10 @@
 import { invalidArgument, quote } from '../../base/status-error.js';
 import type { Digest } from '../../reapi/digest.js';
 import type { Directory, DirectoryEntry } from '../../reapi/directory.js';
-import type { re } from '../../reapi/messages.js';
 import { type Awaitable, type Timestamp, andThen } from '../attributes.js';
 import { type ByteString, MAX_NAME_BYTES, textToBytes } from '../byte-string.js';
-import type { CasEntry, CasFolder, CasNode } from './cas-node.js';
+import { type CasEntry, type CasFolder, type CasNode, fixedEntries } from './cas-node.js';
+import { checkTarget, entryNode, timeOf } from './entry-node.js';
 
 /** Where a folder and those below it come from: each from its own blob, or all from one Tree. */
 export interface DirectorySource {
@@ -13,33 +13,42 @@ export interface DirectorySource {
   load<T>(digest: Digest, path: () => string, use: (directory: Directory) => T): Awaitable<T>;
 }
 
-interface Contents {
-  readonly entries: readonly CasEntry[];
-  readonly byName: ReadonlyMap<ByteString, CasNode>;
-}
+type Contents = ReadonlyMap<ByteString, DirectoryEntry>;
 
-/** A Directory message as a folder, loaded when it is first entered. */
+/** A Directory message as a folder, loaded when it is first entered. It keeps none of the folders below it. */
 export class DirectoryFolder implements CasFolder {
   readonly kind = 'folder';
   mtime: Timestamp | undefined;
   loadAttributes: CasFolder['loadAttributes'];
   private contents: Contents | undefined;
+  private entries: readonly CasEntry[] | undefined;
 
-  /** A folder's time is inside its own message, so `stat` has to load it. That is worth it if `mayHaveTime`. */
+  /** A folder's time is inside its own message, so `stat` has to load it. It does when `shouldLoadTime` agrees. */
   constructor(
     private readonly source: DirectorySource,
     private readonly digest: Digest,
-    mayHaveTime: boolean,
+    shouldLoadTime?: () => boolean,
   ) {
-    if (mayHaveTime) this.loadAttributes = (path) => this.load(path);
+    if (!shouldLoadTime) return;
+    this.loadAttributes = async (path) => {
+      try {
+        if (shouldLoadTime()) await this.load(path);
+      } catch {
+        // It is logged. As with a file, `stat` succeeds, and the error is for whoever reads.
+      }
+    };
   }
 
   lookup(name: ByteString, path: () => string): Awaitable<CasNode | undefined> {
-    return andThen(this.load(path), ({ byName }) => byName.get(name));
+    return andThen(this.load(path), (contents) => this.nodeOf(contents.get(name)));
   }
 
   list(path: () => string): Awaitable<readonly CasEntry[]> {
-    return andThen(this.load(path), ({ entries }) => entries);
+    return andThen(
+      this.load(path),
+      (contents) =>
+        (this.entries ??= fixedEntries(contents.keys(), (name) => this.nodeOf(contents.get(name)))),
+    );
   }
 
   private load(path: () => string): Awaitable<Contents> {
@@ -48,35 +57,21 @@ export class DirectoryFolder implements CasFolder {
 
   private accept(directory: Directory): Contents {
     if (this.contents) return this.contents;
-    const mtime = timeOf(directory.properties);
-    const entries = directory.entries.map((entry): CasEntry => {
+    const contents = new Map<ByteString, DirectoryEntry>();
+    for (const entry of directory.entries) {
       const name = textToBytes(entry.name);
       if (name.length > MAX_NAME_BYTES) throw invalidArgument(`the name ${quote(entry.name)} is too long`);
-      return [name, this.nodeOf(entry, mtime !== undefined)];
-    });
-    this.mtime = mtime;
-    this.loadAttributes = undefined;
-    return (this.contents = { entries, byName: new Map(entries) });
-  }
-
-  private nodeOf(entry: DirectoryEntry, hasTimes: boolean): CasNode {
-    const mtime = timeOf(entry.properties);
-    switch (entry.kind) {
-      case 'directory':
-        return new DirectoryFolder(this.source, entry.digest, hasTimes);
-      case 'symlink':
-        return { kind: 'symlink', target: textToBytes(entry.target), mtime };
-      case 'file': {
-        const unixMode = entry.properties?.unixMode;
-        const permissions = unixMode ? (unixMode.value ?? 0) & 0o777 : entry.isExecutable ? 0o555 : 0o444;
-        return { kind: 'file', route: this.source.route, digest: entry.digest, permissions, mtime };
-      }
+      if (entry.kind === 'symlink') checkTarget(entry.name, entry.target);
+      contents.set(name, entry);
     }
+    this.mtime = timeOf(directory.properties);
+    this.loadAttributes = undefined;
+    return (this.contents = contents);
   }
-}
 
-function timeOf(properties: re.INodeProperties | undefined): Timestamp | undefined {
-  const time = properties?.mtime;
-  if (!time) return undefined;
-  return { seconds: time.seconds ?? 0, nanos: Math.min(Math.max(time.nanos ?? 0, 0), 999_999_999) };
+  private nodeOf(entry: DirectoryEntry | undefined): CasNode | undefined {
+    if (entry?.kind !== 'directory') return entry && entryNode(this.source.route, entry);
+    // Below a folder without a time, the others seldom have one.
+    return new DirectoryFolder(this.source, entry.digest, this.mtime && (() => true));
+  }
 }
