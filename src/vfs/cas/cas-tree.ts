@@ -73,10 +73,14 @@ export class CasTree {
   /** The caller must tell the kernel of the node, which stays until `forget`. */
   lookup(parentId: number, name: ByteString): Awaitable<Attributes | undefined> {
     const [parent, folder] = this.folder(parentId);
-    const known = parent.children?.get(name);
-    if (known && known.node.revision === undefined) return this.attributesOf(known);
-    const found = folder.lookup(name, () => this.pathOf(parentId));
-    return andThen(found, (node) => node && this.attributesOf(this.hold(parent, name, node)));
+    const found = lastingChild(parent, name) ?? folder.lookup(name, () => this.pathOf(parentId));
+    return andThen(found, (node) => {
+      if (!node) return undefined;
+      // A driver that goes by paths answers `stat` with a look-up alone.
+      const path = (): string => `${this.pathOf(parentId)}/${bytesToText(name)}`;
+      const loading = node.kind === 'folder' ? node.loadAttributes?.(path) : undefined;
+      return andThen(loading, () => this.attributesOf(this.hold(parent, name, node)));
+    });
   }
 
   /** Cookies count up from `firstCookie`. Each entry that is taken from the result is held, as by `lookup`. */
@@ -103,8 +107,7 @@ export class CasTree {
       const entry = entries[index];
       if (!entry) return;
       const { name, position } = entry;
-      const known = parent.children?.get(name)?.node;
-      const node = known && known.revision === undefined ? known : entry.node();
+      const node = lastingChild(parent, name) ?? entry.node();
       if (!node) continue;
       yield {
         name,
@@ -174,4 +177,10 @@ function indexAfter(entries: readonly CasEntry[], position: number): number {
     else low = middle + 1;
   }
   return low;
+}
+
+/** The node that is held under a name, unless the name may have come to mean another. */
+function lastingChild(parent: Held, name: ByteString): CasNode | undefined {
+  const node = parent.children?.get(name)?.node;
+  return node?.revision === undefined ? node : undefined;
 }

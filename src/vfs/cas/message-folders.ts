@@ -1,5 +1,4 @@
 import { LRUCache } from 'lru-cache';
-import type { Digest } from '../../reapi/digest.js';
 import { MAX_STRUCTURE_BYTES, parseDirectory } from '../../reapi/directory.js';
 import { Tree } from '../../reapi/tree.js';
 import { type Awaitable, andThen } from '../attributes.js';
