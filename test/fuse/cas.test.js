@@ -1,9 +1,9 @@
 import assert from 'node:assert/strict';
 import { blobName, digestOf, noise, putFolder } from '../fixtures/blobs.js';
-import { useMountedDaemon } from '../fixtures/mounted-daemon.js';
+import { forEachDriver, useMountedDaemon } from '../fixtures/mounted-daemon.js';
 
-describe('cas/, for an ordinary user', () => {
-  const world = useMountedDaemon({ ordinaryUser: true, config: { mount: { retryFor: '2s' } } });
+forEachDriver('cas/, for an ordinary user', (driver) => {
+  const world = useMountedDaemon({ driver, ordinaryUser: true, config: { mount: { retryFor: '2s' } } });
   const sh = (script) => world.daemon.shell(`cd "$MOUNT/cas/blobs"\n${script}`);
   const failure = (command) => sh(`! ${command} 2>&1`);
 
