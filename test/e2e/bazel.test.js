@@ -1,11 +1,9 @@
 import assert from 'node:assert/strict';
 import { appendFileSync, readlinkSync } from 'node:fs';
 import { join } from 'node:path';
-import { DigestFunction } from '#clientd/reapi/digest-function.js';
-import { Digest } from '#clientd/reapi/digest.js';
+import { asText, inBin, readOutputs } from '../fixtures/bazel-outputs.js';
 import { BazelWorkspace, flagsFor, requireBazel } from '../fixtures/bazel.js';
 import { startCasd } from '../fixtures/casd.js';
-import { run } from '../fixtures/child.js';
 import { Cleanup } from '../fixtures/cleanup.js';
 import { startDaemon } from '../fixtures/daemon.js';
 import { FaultyCluster } from '../fixtures/faulty-cluster.js';
@@ -14,26 +12,6 @@ import { requireFuse, requireTools } from '../fixtures/tools.js';
 /** buildbox-casd refuses an action whose output is a symlink. */
 const EVERYTHING = ['--', '//...', '-//:dangling'];
 const LAZY_TARGETS = ['//:plain', '//:large', '//:tree', '//:hello'];
-
-/** Runs in the workspace's bazel-bin. A child does the reading, so that a stuck mount fails the test in time. */
-async function inBin(workspace, script) {
-  const args = ['-eo', 'pipefail', '-c', `cd "$0"; ${script}`, workspace.bin];
-  return (await run('bash', args, { timeoutMs: 60_000 })).stdout;
-}
-
-/** The digest of each output, read through symlinks. Runfiles manifests hold absolute paths, and are left out. */
-async function readOutputs(workspace) {
-  const describe =
-    'for file; do echo "$(sha256sum <"$file" | cut -c-64) $(stat -Lc %s "$file") ${file#./}"; done';
-  const files = 'find -L . -type f ! -name MANIFEST ! -name "*.runfiles_manifest"';
-  const lines = await inBin(workspace, `${files} -exec bash -eo pipefail -c '${describe}' bash {} +`);
-  const entries = [...lines.matchAll(/^(\w+) (\d+) (.*)$/gm)];
-  return new Map(
-    entries.map(([, hash, size, path]) => [path, Digest.parseText(DigestFunction.SHA256, hash, size)]),
-  );
-}
-
-const asText = (outputs) => [...outputs].map(([path, digest]) => `${path} ${digest}`).sort();
 
 describe('Bazel 9, through the daemon, on buildbox-casd', function () {
   this.timeout(300_000);
