@@ -224,6 +224,8 @@ export class FileContents {
       } else {
         await copy((chunk, position) => this.read(inode, chunk, position));
       }
+      // The old bytes were safe from a power cut, so the copy must be before it takes their place.
+      await this.pool.sync(fresh.file, sizeBytes);
       this.tree.rows.change(() => {
         this.replaceContent({ ...this.file(inode.id), sizeBytes }, fresh);
         this.tree.save({ ...holder, content: NO_CONTENT });
