@@ -76,6 +76,7 @@ export interface Config {
   readonly clusters: readonly ClusterConfig[];
   readonly cache: CacheConfig;
   readonly mount: MountConfig | false;
+  readonly outputs: { readonly keepForMs: number };
   readonly socketPath: string;
   /** TCP addresses, beside the socket. */
   readonly grpc: { readonly listen: readonly ListenAddress[] };

@@ -22,6 +22,11 @@ const RESERVED_SEGMENTS = [
   'compressed-blobs',
 ];
 
+/** An age is compared with the clock and sets no timer, so it may be long. */
+function parseAge(text: string): number {
+  return parseDuration(text, 100 * 365);
+}
+
 function parseCacheSize(text: string): number {
   const sizeBytes = parseSize(text);
   if (sizeBytes < MIN_CACHE_BYTES) throw invalidArgument(`${quote(text)} is under the least size, "1MiB"`);
@@ -110,13 +115,17 @@ export function configSchema(locations: Locations, env: NodeJS.ProcessEnv): z.Zo
       existenceFor: amount(parseDuration, 'a duration, such as "5m"').prefault('5m'),
     }).prefault({}),
     mount: mountSchema(locations).prefault({}),
+    outputs: section({
+      keepFor: amount(parseAge, 'a duration, such as "30d"').prefault('30d'),
+    }).prefault({}),
     grpc: section({ listen: listenSchema().prefault([]) }).prefault({}),
     log: section({
       level: z.enum(LOG_LEVELS, `must be one of ${LOG_LEVELS.join(', ')}`).prefault('info'),
     }).prefault({}),
-  }).transform(({ cache, ...rest }) => ({
+  }).transform(({ cache, outputs, ...rest }) => ({
     ...rest,
     cache: { directory, maxSizeBytes: cache.maxSize, existenceForMs: cache.existenceFor },
+    outputs: { keepForMs: outputs.keepFor },
     socketPath,
   }));
 }

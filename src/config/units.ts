@@ -26,7 +26,7 @@ const DURATION_UNITS: readonly (readonly [RegExp, number])[] = [
 const MAX_DURATION_DAYS = 24;
 
 /** Milliseconds, from one or more amounts with units: `5m`, `5 min`, `1h30m`. Only zero needs no unit. */
-export function parseDuration(text: string): number {
+export function parseDuration(text: string, maxDays = MAX_DURATION_DAYS): number {
   const malformed = `${quote(text)} is not a duration, such as "30s", "5m" or "1h30m"`;
   let rest = text.trim().toLowerCase();
   if (rest === '0') return 0;
@@ -40,8 +40,8 @@ export function parseDuration(text: string): number {
     rest = rest.slice(term.length);
   } while (rest !== '');
 
-  if (durationMs > MAX_DURATION_DAYS * 86_400_000) {
-    throw invalidArgument(`${quote(text)} is over the limit of ${MAX_DURATION_DAYS} days`);
+  if (durationMs > maxDays * 86_400_000) {
+    throw invalidArgument(`${quote(text)} is over the limit of ${maxDays} days`);
   }
   return Math.round(durationMs);
 }

@@ -5,6 +5,7 @@ import { StatusError, failedPrecondition } from '../base/status-error.js';
 import type { Routes } from '../cache/route.js';
 import type { Config, MountConfig } from '../config/config.js';
 import type { Driver, Mounted } from '../fuse/driver.js';
+import type { MountPoint } from '../fuse/mount-point.js';
 import { type MountState, OutputService } from '../outputs/output-service.js';
 import type { Store } from '../store/store.js';
 import type { FileSystem } from '../vfs/file-system.js';
@@ -35,7 +36,7 @@ export async function startMount({ config, store, routes, clock, log }: MountOpt
   const retryForMs = config.mount ? config.mount.retryForMs : 0;
   const vfs = openVfs({ directory, store, database, routes, owner, retryForMs, clock, log });
 
-  let mounted: Mounted | undefined;
+  let mounted: (Mounted & { readonly mountPoint: MountPoint }) | undefined;
   let problem: string | undefined;
   try {
     if (config.mount) mounted = await mountTree(config.mount, directory, vfs.fileSystem, log);
@@ -45,17 +46,34 @@ export async function startMount({ config, store, routes, clock, log }: MountOpt
 
   function mountState(): MountState {
     if (!config.mount) return { problem: 'its config says "mount": false' };
-    if (mounted?.isAlive) return { path: config.mount.path };
+    if (mounted?.isAlive) {
+      const { mountPoint } = mounted;
+      return {
+        path: config.mount.path,
+        realPath: mountPoint.path,
+        outputsPaths: () => mountPoint.pathsOf('/outputs'),
+      };
+    }
     return { problem: problem ?? `${config.mount.path} was unmounted; restart clientd` };
   }
 
+  const outputs = new OutputService({
+    ...config.outputs,
+    vfs,
+    store,
+    database,
+    routes,
+    mountState,
+    clock,
+    log,
+  });
   return {
-    outputs: new OutputService({ vfs, store, database, routes, mountState, clock, log }),
+    outputs,
     path: mounted && config.mount ? config.mount.path : undefined,
     problem,
     async stop() {
       try {
-        await mounted?.unmount();
+        await Promise.all([outputs.paths.stop(), mounted?.unmount()]);
       } finally {
         await vfs.close();
       }
@@ -73,12 +91,12 @@ async function mountTree(
   cache: string,
   fileSystem: FileSystem,
   log: Log,
-): Promise<Mounted> {
+): Promise<Mounted & { readonly mountPoint: MountPoint }> {
   if (process.platform !== 'linux') throw failedPrecondition('the mount needs Linux');
   const { MountPoint } = await import('../fuse/mount-point.js');
   const mount = await loadDriver(config.driver);
   const mountPoint = await MountPoint.prepare(config, realpathSync(cache));
-  return mount({ mountPoint, fileSystem, log });
+  return Object.assign(await mount({ mountPoint, fileSystem, log }), { mountPoint });
 }
 
 async function loadDriver(name: MountConfig['driver']): Promise<Driver> {

@@ -9,11 +9,11 @@ import {
   realpathSync,
   writeFileSync,
 } from 'node:fs';
-import { basename, dirname, join, resolve } from 'node:path';
+import { basename, dirname, join, relative, resolve } from 'node:path';
 import { type StatusError, errnoOf, failedPrecondition } from '../base/status-error.js';
 import type { MountConfig } from '../config/config.js';
 import { mountAsRoot, receiveDescriptor, socketPair, unmountAsRoot } from './libc.js';
-import { type MountRow, readMountTable } from './mount-table.js';
+import { type MountRow, readAllMountTables, readMountTable } from './mount-table.js';
 import { type Outcome, type ProgramOptions, runProgram } from './program.js';
 
 const SUBTYPE = 'clientd';
@@ -105,6 +105,20 @@ export class MountPoint {
         'fusermount3 is not installed; install FUSE 3, as with "sudo apt install fuse3"',
       );
     }
+  }
+
+  /** Every path at which some process sees this folder of the mount, as through a container's bind mount. */
+  async pathsOf(folder: string): Promise<string[]> {
+    const device = this.topMount()?.deviceMinor;
+    const paths = new Set<string>();
+    for await (const table of readAllMountTables()) {
+      for (const { source, deviceMinor, root, path } of table) {
+        const below = relative(root, folder);
+        if (source === this.source && deviceMinor === device && !below.startsWith('..'))
+          paths.add(join(path, below));
+      }
+    }
+    return [...paths];
   }
 
   /** Detaches our mount even if it is in use. */

@@ -43,7 +43,11 @@ export async function batchStat(
 function statOf(resolution: Resolution, build: Build): StatResponse {
   if (resolution.kind !== 'found') return resolution.kind === 'absent' ? ABSENT : NO_TYPE;
   const { inode, names } = resolution;
-  if (isFolder(inode)) return FOLDER;
+  if (isFolder(inode)) {
+    // One that arrived between builds may stand where Bazel remembers a file.
+    const [after, before] = build.record.idsBetweenBuilds ?? [0, 0];
+    return names.length > 0 && inode.cookie > after && inode.cookie < before ? NO_TYPE : FOLDER;
+  }
   // Symlinks too: what one points to, such as a source file, changes without our knowing.
   if (!isFile(inode)) return NO_TYPE;
 

@@ -16,6 +16,18 @@ export interface OutputPathRecord {
   readonly aliases: Readonly<Record<string, string>>;
   readonly startedAtMs: number;
   readonly lastUsedMs: number;
+  /** Its symlink in `outputs/`. */
+  readonly name?: string | undefined;
+  readonly workspace?: string | undefined;
+  /** Whether the client's `bazel-out` was last seen from here as a link. */
+  readonly wasLinked?: boolean;
+  /** Set if the output base was visible from here. See `OutputBaseSighting`. */
+  readonly parentIdentity?: string | undefined;
+  readonly goneSinceMs?: number | undefined;
+  /** Where the tree's counter stood when the build ended. */
+  readonly endId?: number;
+  /** An entry with a cookie between these arrived after the build before this one, and before this one. */
+  readonly idsBetweenBuilds?: readonly [number, number] | undefined;
 }
 
 const MAX_OUTPUT_PATHS = 10_000;
@@ -48,15 +60,15 @@ export class OutputPathRecords {
     if (!this.byId.has(record.id) && this.byId.size >= MAX_OUTPUT_PATHS) {
       throw resourceExhausted(`there are ${MAX_OUTPUT_PATHS} output paths already; clean some of them`);
     }
+    this.remember(record);
     await this.database.transaction(() =>
       this.table.putSync(Buffer.from(record.id), Buffer.from(JSON.stringify(record))),
     );
-    this.remember(record);
   }
 
   async remove(id: string): Promise<void> {
-    await this.database.transaction(() => this.table.removeSync(Buffer.from(id)));
     this.forget(id);
+    await this.database.transaction(() => this.table.removeSync(Buffer.from(id)));
   }
 
   private remember(record: OutputPathRecord): void {

@@ -1,3 +1,4 @@
+import { join } from 'node:path';
 import type { Clock } from '../base/clock.js';
 import type { Log } from '../base/log.js';
 import { failedPrecondition, invalidArgument, quote } from '../base/status-error.js';
@@ -7,19 +8,21 @@ import { DigestFunction } from '../reapi/digest-function.js';
 import { type outputService as os, outputServiceRev2, unpack } from '../reapi/messages.js';
 import type { BlobStore } from '../store/blob-store.js';
 import type { Database } from '../store/database.js';
-import { NodeId } from '../vfs/attributes.js';
 import type { Vfs } from '../vfs/vfs.js';
+import { splitArtifactPath } from './artifact-path.js';
 import { batchStat } from './batch-stat.js';
 import { BlobCheck } from './blob-check.js';
 import type { Build } from './build.js';
 import { finalizeArtifacts } from './finalize-artifacts.js';
-import { OutputPathRecords } from './output-path-records.js';
+import type { OutputPathRecords } from './output-path-records.js';
+import { OutputPaths } from './output-paths.js';
+import { type MountPlace, checkOutputPrefix } from './output-prefix.js';
 import { Stager } from './stager.js';
 
 const PROTOCOL_VERSION = 1;
 
 /** Where the tree is mounted, or why it is not. */
-export type MountState = { readonly path: string } | { readonly problem: string };
+export type MountState = MountPlace | { readonly problem: string };
 
 export interface OutputServiceOptions {
   readonly vfs: Vfs;
@@ -27,23 +30,27 @@ export interface OutputServiceOptions {
   readonly database: Database;
   readonly routes: Routes;
   readonly mountState: () => MountState;
+  readonly keepForMs: number;
   readonly clock: Clock;
   readonly log: Log;
 }
 
 /** Bazel's Output Service. Each output base has a folder in `outputs/`, and at most one running build. */
 export class OutputService {
+  readonly paths: OutputPaths;
   private readonly records: OutputPathRecords;
 
   constructor(private readonly options: OutputServiceOptions) {
-    this.records = new OutputPathRecords(options.database);
+    const mountPath = (): string | undefined => {
+      const mount = options.mountState();
+      return 'problem' in mount ? undefined : mount.realPath;
+    };
+    this.paths = new OutputPaths({ ...options, tree: options.vfs.tree, mountPath });
+    this.records = this.paths.records;
   }
 
   async clean(request: os.CleanRequest): Promise<os.ICleanResponse> {
-    const id = checkOutputBaseId(request.outputBaseId);
-    const { tree } = this.options.vfs;
-    await tree.changeBehindKernel(() => tree.remove(NodeId.OUTPUTS, id));
-    await this.records.remove(id);
+    await this.paths.remove(checkOutputBaseId(request.outputBaseId));
     return {};
   }
 
@@ -51,14 +58,14 @@ export class OutputService {
     const { vfs, store, log } = this.options;
     const mount = this.options.mountState();
     if ('problem' in mount) throw failedPrecondition(`clientd has no mount: ${mount.problem}`);
-    const build = this.parseBuild(request, `${mount.path}/outputs`);
+    const prefix = await checkOutputPrefix(request.outputPathPrefix, mount);
+    const asked = this.parseBuild(request, prefix.outputs);
 
+    const build = { ...asked, record: await this.paths.begin(asked.record) };
     const rootId = await vfs.tree.changeBehindKernel(() => new Stager(vfs.tree, build).ensureRoot());
-    await this.records.save(build.record);
     await new BlobCheck(vfs.tree, store, build, log).run(rootId, call);
 
-    const { id, prefix } = build.record;
-    return { outputPathSuffix: request.outputPathPrefix === '' ? `${prefix}/${id}` : id };
+    return { outputPathSuffix: join(prefix.lead, build.record.id) };
   }
 
   async stageArtifacts(request: os.StageArtifactsRequest, call: Call): Promise<os.IStageArtifactsResponse> {
@@ -81,8 +88,7 @@ export class OutputService {
       .all()
       .some(({ buildId, isRunning }) => buildId === request.buildId && !isRunning);
     if (isRepeated && !this.records.running(request.buildId)) return {};
-    const { record } = this.runningBuild(request.buildId);
-    await this.records.save({ ...record, isRunning: false, lastUsedMs: this.options.clock.nowMs() });
+    await this.paths.end(this.runningBuild(request.buildId).record);
     return {};
   }
 
@@ -91,7 +97,7 @@ export class OutputService {
     return { responses: await batchStat(this.options.vfs.tree, build, request.paths, call) };
   }
 
-  private parseBuild(request: os.StartBuildRequest, ownPrefix: string): Build {
+  private parseBuild(request: os.StartBuildRequest, prefix: string): Build {
     if (request.version !== PROTOCOL_VERSION) {
       throw invalidArgument(
         `clientd speaks version ${PROTOCOL_VERSION} of the Output Service, not ${request.version}`,
@@ -105,6 +111,10 @@ export class OutputService {
         `the build ${quote(request.buildId)} is running in the output path ${other.id} already`,
       );
     }
+    for (const [alias, inside] of Object.entries(request.outputPathAliases)) {
+      if (!alias.startsWith('/')) throw invalidArgument(`the alias ${quote(alias)} is not an absolute path`);
+      splitArtifactPath(inside);
+    }
     const args = unpack(outputServiceRev2.StartBuildArgs, request.args);
     const route = this.options.routes.resolve(args.instanceName, authorityOf(args.remoteCache));
     const fn = DigestFunction.ofRequest(args.digestFunction, undefined);
@@ -115,7 +125,7 @@ export class OutputService {
       isRunning: true,
       route: route.key,
       digestFunction: fn.id,
-      prefix: request.outputPathPrefix || ownPrefix,
+      prefix,
       aliases: { ...request.outputPathAliases },
       startedAtMs: nowMs,
       lastUsedMs: nowMs,
