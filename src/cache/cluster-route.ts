@@ -13,7 +13,7 @@ import { Provenance } from './provenance.js';
 import { ReadThrough } from './read-through.js';
 import { Repairer } from './repairer.js';
 import { routeKey } from './route-address.js';
-import type { Route, RouteBlobs, RouteResults } from './route.js';
+import type { BlobOrigin, Route, RouteBlobs, RouteResults } from './route.js';
 import { RowScope } from './row-scope.js';
 import { WriteThrough } from './write-through.js';
 
@@ -35,7 +35,7 @@ export class ClusterRoute implements Route {
   constructor(
     cluster: Cluster,
     readonly instance: string,
-    parts: CacheParts,
+    private readonly parts: CacheParts,
   ) {
     const { tables, existence, clock } = parts;
     this.cluster = cluster.config.prefix;
@@ -69,6 +69,13 @@ export class ClusterRoute implements Route {
     });
   }
 
+  /** Having once passed to or from the cluster is enough for a named blob, but not for the user's own bytes. */
+  isOnlyCopyHere(digest: Digest, origin: BlobOrigin = 'named'): boolean {
+    if (origin === 'named' && (!this.parts.store.contains(digest) || this.provenance.has(digest)))
+      return false;
+    return !this.remoteBlobs.isKnown(digest);
+  }
+
   async capabilities(call: Call): Promise<re.IServerCapabilities> {
     return proxiedCapabilities(await this.upstream.capabilities(call));
   }
@@ -89,6 +96,8 @@ export class ClusterRoute implements Route {
       write: (digest, chunks, call) => this.provenance.savedAfter(writer.write(digest, chunks, call)),
       writeBatch: (blobs, call) => this.provenance.savedAfter(writer.writeBatch(blobs, call)),
       findMissing: (digests, call) => remote.findMissing(digests, call),
+      findMissingUpstream: (digests, call) => remote.findMissing(digests, call),
+      lastLossAtMs: () => remote.lastLossAtMs(),
       isKnownUpstream: (digest) => remote.isKnown(digest),
       repair: (digests, call) => this.repairer.repair(digests, call),
       reportLoss: () => remote.distrustAll(),

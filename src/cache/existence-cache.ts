@@ -58,7 +58,7 @@ export class ExistenceCache {
     return ageMs >= 0 && ageMs < this.lifetimeMs;
   }
 
-  private lostAtMs({ prefix }: RowScope): number {
+  lostAtMs({ prefix }: RowScope): number {
     const lostAtMs = this.stampOf(prefix);
     if (lostAtMs === undefined) this.seenAtMs.set(prefix.toString('latin1'), NEVER);
     return lostAtMs ?? NEVER;

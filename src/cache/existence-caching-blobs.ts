@@ -21,6 +21,10 @@ export class ExistenceCachingBlobs implements BlobAccess {
     return digest.isEmpty || this.existence.has(this.scope, digest);
   }
 
+  lastLossAtMs(): number {
+    return this.existence.lostAtMs(this.scope);
+  }
+
   /** For blobs that the cluster says it has just stored. */
   remember(digests: readonly Digest[]): void {
     for (const digest of digests) this.existence.add(this.scope, digest, this.clock.nowMs());

@@ -20,6 +20,10 @@ export class LocalBlobs implements RouteBlobs {
     return false;
   }
 
+  async findMissingUpstream(digests: readonly Digest[]): Promise<Digest[]> {
+    return digests.filter((digest) => !digest.isEmpty);
+  }
+
   async repair(): Promise<Digest[]> {
     return [];
   }

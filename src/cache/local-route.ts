@@ -1,4 +1,5 @@
 import { quote, unimplemented } from '../base/status-error.js';
+import type { Digest } from '../reapi/digest.js';
 import type { longrunning, re } from '../reapi/messages.js';
 import type { CacheParts } from './cache-parts.js';
 import { localCapabilities } from './capabilities.js';
@@ -24,6 +25,10 @@ export class LocalRoute implements Route {
     this.blobs = new LocalBlobs(store);
     const results = new LocalResults(tables.localResults, new RowScope(this.key), this.blobs, clock);
     this.results = new InliningResults(results, this.blobs);
+  }
+
+  isOnlyCopyHere(digest: Digest): boolean {
+    return !digest.isEmpty;
   }
 
   async capabilities(): Promise<re.IServerCapabilities> {

@@ -1,5 +1,6 @@
 import { failedPrecondition } from '../base/status-error.js';
 import type { Call } from '../reapi/call.js';
+import type { Digest } from '../reapi/digest.js';
 import type { longrunning, re } from '../reapi/messages.js';
 import { type Cluster, clusterName } from '../upstream/upstream.js';
 import type { CacheParts } from './cache-parts.js';
@@ -8,7 +9,7 @@ import { CompleteResults } from './complete-results.js';
 import { InliningResults } from './inlining-results.js';
 import { LocalBlobs } from './local-blobs.js';
 import { LocalResults } from './local-results.js';
-import type { Route, RouteBlobs, RouteResults } from './route.js';
+import type { BlobOrigin, Route, RouteBlobs, RouteResults } from './route.js';
 import { RowScope } from './row-scope.js';
 
 /** A cluster that is read and never written: the blobs and results that clients give lie over its own. */
@@ -49,6 +50,10 @@ export class ReadOnlyRoute implements Route {
       update: (action, request) => ours.update(action, request),
     };
     this.results = new InliningResults(layered, this.blobs);
+  }
+
+  isOnlyCopyHere(digest: Digest, origin?: BlobOrigin): boolean {
+    return this.remote.isOnlyCopyHere(digest, origin);
   }
 
   async capabilities(call: Call): Promise<re.IServerCapabilities> {

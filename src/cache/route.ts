@@ -13,6 +13,10 @@ export interface RouteBlobs extends BlobAccess {
   open(digest: Digest, call: Call): Promise<OpenBlob>;
   /** Whether the cluster was seen to have the blob within `existenceFor`. Never true of a local route. */
   isKnownUpstream(digest: Digest): boolean;
+  /** Like `findMissing`, but a copy here never counts. A local route has no cluster, which so lacks them all. */
+  findMissingUpstream(digests: readonly Digest[], call: Call): Promise<Digest[]>;
+  /** When the cluster was last found to have lost a blob. What the existence cache said until then is void. */
+  lastLossAtMs?(): number;
   /**
    * Asks the cluster afresh, puts back the lost blobs that are here and that it once supplied or was sent, and
    * gives those of `digests` that it has now. A local route gives none.
@@ -39,6 +43,9 @@ export interface RouteOperations extends UpstreamOperations {
   watch(request: re.IWaitExecutionRequest, call: Call): AsyncIterable<longrunning.IOperation>;
 }
 
+/** How a file came by its blob: by naming it on the route, which is the default, or by being written. */
+export type BlobOrigin = 'named' | 'written';
+
 /** Where an instance name leads: to a namespace on this machine, or to an instance of a cluster. */
 export interface Route {
   /** Names the route in stored rows, so it never changes. See `Routes.byKey`. */
@@ -51,6 +58,8 @@ export interface Route {
   readonly results: RouteResults;
   /** A local route has none. */
   readonly operations?: RouteOperations;
+  /** Whether the store has the only copy that this route can count on, so that a file must pin it. */
+  isOnlyCopyHere(digest: Digest, origin?: BlobOrigin): boolean;
   /** What clientd can do on this route. */
   capabilities(call: Call): Promise<re.IServerCapabilities>;
   /** The operations' names carry the route. See `Routes.operationsOf`. */

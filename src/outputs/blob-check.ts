@@ -1,25 +1,32 @@
+import { untilAborted } from '../base/clock.js';
 import type { Log } from '../base/log.js';
-import { StatusError } from '../base/status-error.js';
+import { StatusError, unavailable } from '../base/status-error.js';
 import type { Call } from '../reapi/call.js';
 import type { BlobStore } from '../store/blob-store.js';
-import type { BlobContent } from '../vfs/tree/inode.js';
 import type { WritableTree } from '../vfs/tree/writable-tree.js';
-import { type Build, contentOn } from './build.js';
+import { BlobRestorer } from './blob-restorer.js';
+import type { Build } from './build.js';
+import { type LazyFile, isLazy, stillThere } from './lazy-file.js';
 import { type WalkedFile, walkFiles } from './walk-files.js';
 
 const BATCHES_IN_FLIGHT = 8;
-
-interface LazyFile extends WalkedFile {
-  readonly content: BlobContent;
-}
+/** For each question, so that a large output path on a cluster that answers is checked to its end. */
+const ANSWER_WITHIN_MS = 20_000;
+/** An action whose input is still on its way puts it back itself, so the build need not wait for all. */
+const WAIT_FOR_UPLOADS_MS = 2000;
+/** A cluster that keeps losing blobs must not keep the build from starting. */
+const MAX_PASSES = 3;
 
 /**
- * Before a build, makes sure that every lazy file of its output path can be read. A file that nobody has is
- * removed, so that Bazel builds it again.
+ * Before a build, makes sure that every lazy file of its output path can be read. What the cluster lacks and we
+ * hold is pinned, and uploaded again. A file that nobody has is removed, so that Bazel builds it again.
  */
 export class BlobCheck {
   private removed = 0;
+  private hasUploads = false;
   private failure: StatusError | undefined;
+  /** Ends the questions in flight once one has failed. */
+  private readonly givingUp = new AbortController();
 
   constructor(
     private readonly tree: WritableTree,
@@ -29,15 +36,13 @@ export class BlobCheck {
   ) {}
 
   async run(rootId: number, call: Call): Promise<void> {
-    const inFlight: Promise<void>[] = [];
-    for await (const batch of walkFiles(this.tree, rootId)) {
-      inFlight.push(
-        this.check(batch, call).catch((error: unknown) => void (this.failure ??= StatusError.from(error))),
-      );
-      if (inFlight.length >= BATCHES_IN_FLIGHT) await inFlight.shift();
-      if (this.failure) break;
+    const { blobs } = this.build.route;
+    for (let pass = 0; pass < MAX_PASSES && !this.failure; pass++) {
+      const lossAtMs = blobs.lastLossAtMs?.();
+      await this.checkAll(rootId, call);
+      // A loss voids what the existence cache said of the batches before it.
+      if (blobs.lastLossAtMs?.() === lossAtMs) break;
     }
-    await Promise.all(inFlight);
     call.signal.throwIfAborted();
 
     const outputPath = this.build.record.id;
@@ -45,53 +50,97 @@ export class BlobCheck {
       this.log.info({ outputPath, files: this.removed }, 'removed lost outputs, to be built again');
     if (this.failure)
       this.log.warn({ outputPath, cause: this.failure.message }, 'cannot check the outputs; they stay');
+    else if (this.hasUploads) await this.startUploads(rootId, call);
+  }
+
+  private async checkAll(rootId: number, call: Call): Promise<void> {
+    const inFlight: Promise<void>[] = [];
+    for await (const batch of walkFiles(this.tree, rootId)) {
+      if (call.signal.aborted) this.giveUp(call.signal.reason);
+      if (this.failure) break;
+      inFlight.push(this.check(batch, call).catch((error: unknown) => this.giveUp(error)));
+      if (inFlight.length >= BATCHES_IN_FLIGHT) await inFlight.shift();
+    }
+    await Promise.all(inFlight);
   }
 
   private async check(batch: readonly WalkedFile[], call: Call): Promise<void> {
     const { route, fn } = this.build;
     const foreign: LazyFile[] = [];
+    const onlyHere: LazyFile[] = [];
     const doubtful: LazyFile[] = [];
     for (const file of batch) {
-      const { content } = file.inode;
-      if (content.kind !== 'blob') continue;
-      if (content.digest.fn !== fn) foreign.push({ ...file, content });
-      else if (content.digest.isEmpty || (content.isPinned && this.store.has(content.digest))) continue;
-      else doubtful.push({ ...file, content });
+      if (!isLazy(file)) continue;
+      const { digest, isPinned } = file.inode.content;
+      if (digest.fn !== fn) foreign.push(file);
+      else if (digest.isEmpty) continue;
+      else if (isPinned && route.isOnlyCopyHere(digest) && this.store.has(digest)) onlyHere.push(file);
+      else doubtful.push(file);
     }
 
-    const digests = doubtful.map(({ content }) => content.digest);
-    const missing = new Set(
-      (digests.length > 0 ? await route.blobs.findMissing(digests, call) : []).map(({ key }) => key),
-    );
+    const missing = await this.findMissing(doubtful, call);
+    // A blob that was just read may still be on its way to the disk.
+    if (missing.size > 0) await this.store.settled();
+    this.tree.closing.throwIfAborted();
     await this.tree.changeBehindKernel(() => {
       // Bazel would download these only to hash them anew.
-      for (const file of foreign) this.settle(file, undefined);
+      for (const file of foreign) this.remove(file);
+      for (const file of onlyHere) this.keep(file, true);
       for (const file of doubtful) {
-        const { digest } = file.content;
-        if (missing.size === 0 || !missing.has(digest.key)) this.settle(file, contentOn(route, digest));
-        else
-          this.settle(
-            file,
-            this.store.has(digest) ? { ...contentOn(route, digest), isPinned: true } : undefined,
-          );
+        const { digest } = file.inode.content;
+        if (missing.size === 0 || !missing.has(digest.key)) {
+          this.keep(file, false);
+        } else if (this.store.has(digest)) {
+          this.keep(file, true);
+          this.hasUploads ||= !route.isOnlyCopyHere(digest);
+        } else {
+          this.remove(file);
+        }
       }
     });
     await this.tree.rows.makeRoom();
   }
 
-  /** Gives the file its new content, or removes it, unless someone has changed it meanwhile. */
-  private settle(
-    { parent, name, inode: { id }, content: old }: LazyFile,
-    content: BlobContent | undefined,
-  ): void {
-    if (content?.route === old.route && content.isPinned === old.isPinned) return;
-    const inode = this.tree.lookup(parent, name);
-    if (inode?.id !== id || inode.content.kind !== 'blob') return;
-    if (content) {
-      this.tree.save({ ...inode, content });
-    } else {
-      this.tree.remove(parent, name);
-      this.removed++;
+  /** The keys of the blobs that the cluster lacks. */
+  private async findMissing(files: readonly LazyFile[], call: Call): Promise<Set<string>> {
+    if (files.length === 0) return new Set();
+    const digests = files.map(({ inode }) => inode.content.digest);
+    const signal = AbortSignal.any([call.signal, this.givingUp.signal]);
+    const timer = setTimeout(() => {
+      this.giveUp(unavailable(`the cluster gave no answer in ${ANSWER_WITHIN_MS / 1000} s`));
+    }, ANSWER_WITHIN_MS);
+    try {
+      const answer = this.build.route.blobs.findMissingUpstream(digests, { ...call, signal });
+      return new Set((await untilAborted(answer, signal)).map(({ key }) => key));
+    } finally {
+      clearTimeout(timer);
     }
+  }
+
+  private giveUp(cause: unknown): void {
+    this.failure ??= StatusError.from(cause);
+    this.givingUp.abort(this.failure);
+  }
+
+  private async startUploads(rootId: number, call: Call): Promise<void> {
+    const uploads = BlobRestorer.of(this.tree, this.log).restore(rootId, this.build.route);
+    let timer: NodeJS.Timeout | undefined;
+    const waited = new Promise((resolve) => (timer = setTimeout(resolve, WAIT_FOR_UPLOADS_MS)));
+    await untilAborted(Promise.race([uploads, waited]), call.signal).finally(() => clearTimeout(timer));
+  }
+
+  /** From now on the file is read through this build's route. */
+  private keep(file: LazyFile, isPinned: boolean): void {
+    const { content } = file.inode;
+    const route = this.build.route.key;
+    if (content.route === route && content.isPinned === isPinned) return;
+    const inode = stillThere(this.tree, file);
+    if (inode) this.tree.save({ ...inode, content: { ...content, route, isPinned } });
+  }
+
+  private remove(file: LazyFile): void {
+    if (!stillThere(this.tree, file)) return;
+    this.tree.remove(file.parent, file.name);
+    this.removed++;
   }
 }

@@ -11,7 +11,7 @@ export interface Build {
   readonly fn: DigestFunction;
 }
 
-/** The content of a file that the route has. On a local route that is the only copy. */
+/** The content of a file that the route has. */
 export function contentOn(route: Route, digest: Digest): BlobContent {
-  return { kind: 'blob', digest, route: route.key, isPinned: route.cluster === undefined && !digest.isEmpty };
+  return { kind: 'blob', digest, route: route.key, isPinned: route.isOnlyCopyHere(digest) };
 }

@@ -16,6 +16,7 @@ export async function* walkFiles(tree: WritableTree, rootId: number): AsyncGener
   // Depth first and resumed by cookie, so that memory follows the depth alone.
   const stack = [{ id: rootId, afterCookie: 0 }];
   while (stack.length > 0) {
+    tree.closing.throwIfAborted();
     const batch: WalkedFile[] = [];
     let seen = 0;
     for (let folder = stack.at(-1); folder && seen < ENTRIES_PER_TURN; folder = stack.at(-1)) {

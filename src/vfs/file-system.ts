@@ -186,7 +186,7 @@ export class FileSystem {
         node.bytes,
       );
     }
-    const isPinned = this.parts.routes.byKey(node.route).cluster === undefined && !node.digest.isEmpty;
+    const isPinned = this.parts.routes.byKey(node.route).isOnlyCopyHere(node.digest);
     const content = { kind: 'blob', digest: node.digest, route: node.route, isPinned } as const;
     return this.create(parent, name, { mode: FileType.FILE | node.permissions, owner, mtime, content });
   }

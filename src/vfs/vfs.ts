@@ -65,6 +65,7 @@ export function openVfs({
     kernel,
     clock,
     owner,
+    closing: signal,
     onOrphan: (id) => reaper.add(id),
   });
   const pool = new FilePool(join(directory, 'pool'));

@@ -170,7 +170,7 @@ export class FileContents {
     try {
       try {
         await store.adopt(digest, this.pool.pathOf(content.file));
-        moved = { kind: 'blob', digest, route: route.key, isPinned: !route.blobs.isKnownUpstream(digest) };
+        moved = { kind: 'blob', digest, route: route.key, isPinned: route.isOnlyCopyHere(digest, 'written') };
       } catch (error) {
         if (!hasCode(error, Code.RESOURCE_EXHAUSTED)) throw error;
         // After a power cut, the digest must not vouch for bytes that never reached the disk.

@@ -35,6 +35,8 @@ export interface WritableTreeOptions {
   readonly owner: Owner;
   /** Hears of each inode that has lost its last name. The change may still fail. */
   readonly onOrphan: (id: number) => void;
+  /** Aborts before the tree closes. Work in the background must not touch it afterwards. */
+  readonly closing: AbortSignal;
 }
 
 const TOP_FOLDERS = new Map<number, string>([
@@ -46,6 +48,7 @@ const TOP_FOLDERS = new Map<number, string>([
 export class WritableTree {
   readonly rows: TreeRows;
   readonly owner: Owner;
+  readonly closing: AbortSignal;
   private readonly kernel: KernelView;
   private readonly clock: FileClock;
   /** While a change is made that the kernel did not ask for: what it must be told. */
@@ -54,6 +57,7 @@ export class WritableTree {
 
   constructor(private readonly options: WritableTreeOptions) {
     ({ rows: this.rows, owner: this.owner, kernel: this.kernel, clock: this.clock } = options);
+    this.closing = options.closing;
     for (const id of TOP_FOLDERS.keys()) {
       if (this.rows.inode(id)) continue;
       const folder = this.newInode(id, { mode: FileType.FOLDER | 0o755, owner: this.owner }, NodeId.ROOT);
