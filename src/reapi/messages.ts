@@ -40,12 +40,12 @@ export function decode<Message>(type: MessageType<never, Message>, bytes: Uint8A
 }
 
 export function pack<Fields>(type: MessageType<Fields, unknown>, fields: NoInfer<Fields>): protobuf.IAny {
-  return { type_url: type.getTypeUrl(), value: encode(type, fields) };
+  return { type_url: typeUrlOf(type), value: encode(type, fields) };
 }
 
 export function holds(type: MessageType<never, unknown>, any: protobuf.IAny | null | undefined): boolean {
   const url = any?.type_url ?? '';
-  const expected = type.getTypeUrl();
+  const expected = typeUrlOf(type);
   return url === expected || typeName(url) === typeName(expected);
 }
 
@@ -69,6 +69,15 @@ export function toStatusMessage(cause: unknown): rpc.IStatus {
 export function fromStatusMessage(status: rpc.IStatus | null | undefined): StatusError | undefined {
   if (!status?.code) return undefined;
   return new StatusError(toCode(status.code), status.message ?? '', { details: status.details ?? [] });
+}
+
+const typeUrls = new Map<object, string>();
+
+/** The generated method builds its string anew, which shows when a call packs 100,000 messages. */
+function typeUrlOf(type: MessageType<never, unknown>): string {
+  let url = typeUrls.get(type);
+  if (url === undefined) typeUrls.set(type, (url = type.getTypeUrl()));
+  return url;
 }
 
 function typeName(typeUrl: string): string {

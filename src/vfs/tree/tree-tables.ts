@@ -20,6 +20,8 @@ export class TreeTables {
   private readonly state: Table;
   private readonly key = new RowWriter();
   private readonly value = new RowWriter();
+  /** No row has this id or a later one, nor does any entry's folder. That saves most look-ups for new nodes. */
+  private firstUnwrittenId: number;
 
   constructor(
     database: Database,
@@ -30,6 +32,7 @@ export class TreeTables {
     this.listings = database.table('tree.listings');
     this.orphans = database.table('tree.orphans');
     this.state = database.table('tree.state');
+    this.firstUnwrittenId = this.position().idLimit;
   }
 
   position(): Position {
@@ -40,11 +43,13 @@ export class TreeTables {
   }
 
   inode(id: number): Inode | undefined {
+    if (id >= this.firstUnwrittenId) return undefined;
     const bytes = this.inodes.getBinaryFast(this.key.reset().id(id).bytes);
     return bytes && readInode(new RowReader(bytes), id);
   }
 
   entry(parent: number, name: ByteString): Entry | undefined {
+    if (parent >= this.firstUnwrittenId) return undefined;
     const bytes = this.entries.getBinaryFast(this.key.reset().id(parent).tail(name).bytes);
     if (!bytes) return undefined;
     const row = new RowReader(bytes);
@@ -71,10 +76,16 @@ export class TreeTables {
 
   /** Call it inside a transaction. */
   apply(changes: RowChanges, position: Position): void {
-    for (const [id, inode] of changes.inodes) this.applyInode(id, inode ?? undefined);
+    let lastId = this.firstUnwrittenId - 1;
+    for (const [id, inode] of changes.inodes) {
+      lastId = Math.max(lastId, id);
+      this.applyInode(id, inode ?? undefined);
+    }
     for (const [parent, names] of changes.entries) {
+      lastId = Math.max(lastId, parent);
       for (const [name, entry] of names) this.applyEntry(parent, name, entry);
     }
+    this.firstUnwrittenId = lastId + 1;
     this.state.putSync(POSITION_KEY, this.value.reset().id(position.sequence).id(position.idLimit).bytes);
   }
 

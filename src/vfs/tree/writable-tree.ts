@@ -39,6 +39,13 @@ export interface WritableTreeOptions {
   readonly closing: AbortSignal;
 }
 
+interface UnseenChange {
+  readonly inodes: Map<number, Invalidation>;
+  readonly entries: Invalidation[];
+  /** Their times are this change's already. */
+  readonly touchedFolders: Set<number>;
+}
+
 const TOP_FOLDERS = new Map<number, string>([
   [NodeId.OUTPUTS, 'outputs'],
   [NodeId.SCRATCH, 'scratch'],
@@ -52,8 +59,7 @@ export class WritableTree {
   private readonly kernel: KernelView;
   private readonly clock: FileClock;
   /** While a change is made that the kernel did not ask for: what it must be told. */
-  private unseen:
-    { readonly inodes: Map<number, Invalidation>; readonly entries: Invalidation[] } | undefined;
+  private unseen: UnseenChange | undefined;
 
   constructor(private readonly options: WritableTreeOptions) {
     ({ rows: this.rows, owner: this.owner, kernel: this.kernel, clock: this.clock } = options);
@@ -95,7 +101,7 @@ export class WritableTree {
    * the kernel no longer shows what was there before.
    */
   async changeBehindKernel<T>(edit: () => T): Promise<T> {
-    const unseen = { inodes: new Map<number, Invalidation>(), entries: [] };
+    const unseen: UnseenChange = { inodes: new Map(), entries: [], touchedFolders: new Set() };
     this.unseen = unseen;
     let result: T;
     try {
@@ -242,13 +248,20 @@ export class WritableTree {
   }
 
   private setEntry(parentId: number, name: ByteString, entry: Entry | null, subfolders: number): void {
-    const parent = this.get(parentId);
-    const now = this.clock.now();
-    const links = parent.links === 0 ? 0 : parent.links + subfolders;
     this.rows.change((changes) => changes.setEntry(parentId, name, entry));
-    this.save({ ...parent, links, mtime: now, ctime: now });
     // An addition counts too: the kernel may remember that the name was absent.
     if (this.kernel.holds(parentId)) this.unseen?.entries.push({ kind: 'entry', parent: parentId, name });
+    if (subfolders === 0 && this.unseen?.touchedFolders.has(parentId)) return;
+    this.unseen?.touchedFolders.add(parentId);
+
+    const parent = this.get(parentId);
+    const now = this.clock.now();
+    this.save({
+      ...parent,
+      links: parent.links === 0 ? 0 : parent.links + subfolders,
+      mtime: now,
+      ctime: now,
+    });
   }
 
   private existing(parent: number, name: ByteString): Inode {
