@@ -42,21 +42,19 @@ export async function batchStat(
 
 function statOf(resolution: Resolution, build: Build): StatResponse {
   if (resolution.kind !== 'found') return resolution.kind === 'absent' ? ABSENT : NO_TYPE;
-  const { inode, names } = resolution;
-  if (isFolder(inode)) {
-    // One that arrived between builds may stand where Bazel remembers a file.
-    const [after, before] = build.record.idsBetweenBuilds ?? [0, 0];
-    return names.length > 0 && inode.cookie > after && inode.cookie < before ? NO_TYPE : FOLDER;
-  }
+  const { inode, names, arrivedBetweenBuilds } = resolution;
+  // A folder that arrived between builds may stand where Bazel remembers a file.
+  if (isFolder(inode)) return arrivedBetweenBuilds ? NO_TYPE : FOLDER;
   // Symlinks too: what one points to, such as a source file, changes without our knowing.
   if (!isFile(inode)) return NO_TYPE;
 
   const { content } = inode;
   const digest = content.kind === 'blob' || content.kind === 'pool' ? content.digest : undefined;
   // A file that was moved or linked here between builds has a digest, but not the one that Bazel remembers.
+  // Nor has an older output that was put back at its own path.
   const isBazelsOwn =
     inode.buildPathHash === hashPath(names) || toMs(inode.ctime) > build.record.startedAtMs + 1;
-  if (digest?.fn !== build.fn || !isBazelsOwn) return FILE_WITHOUT_DIGEST;
+  if (digest?.fn !== build.fn || !isBazelsOwn || arrivedBetweenBuilds) return FILE_WITHOUT_DIGEST;
   return {
     stat: { file: { locator: pack(outputServiceRev2.FileArtifactLocator, { digest: digest.toMessage() }) } },
   };

@@ -8,10 +8,23 @@ import type { OutputPathRecord } from './output-path-records.js';
 const MAX_SYMLINKS = 40;
 
 export type Resolution =
-  | { readonly kind: 'found'; readonly inode: Inode; readonly names: readonly ByteString[] }
+  | {
+      readonly kind: 'found';
+      readonly inode: Inode;
+      readonly names: readonly ByteString[];
+      /** It, or a folder or symlink on the way to it, was put there between the last build and this one. */
+      readonly arrivedBetweenBuilds: boolean;
+    }
   | { readonly kind: 'absent' }
   /** It leads out of the output path, or round a loop. Only the client can tell what is there. */
   | { readonly kind: 'unresolvable' };
+
+interface Step {
+  readonly name: ByteString;
+  readonly parent: number;
+  readonly cookie: number;
+  readonly inode: Inode;
+}
 
 const ABSENT: Resolution = { kind: 'absent' };
 const UNRESOLVABLE: Resolution = { kind: 'unresolvable' };
@@ -26,7 +39,7 @@ const components = (path: ByteString): ByteString[] =>
 export class PathResolver {
   private readonly root: Inode | undefined;
   /** The folders of the path before, which the next mostly shares. */
-  private readonly recent: { name: ByteString; parent: number; inode: Inode }[] = [];
+  private readonly recent: Step[] = [];
 
   constructor(
     private readonly tree: WritableTree,
@@ -40,6 +53,8 @@ export class PathResolver {
     const inodes: Inode[] = [];
     const names: ByteString[] = [];
     const ahead = path.toReversed();
+    const [lastEndId, startId] = this.record.idsBetweenBuilds ?? [0, 0];
+    let arrivedBetweenBuilds = false;
     let symlinks = 0;
 
     for (let name = ahead.pop(); name !== undefined; name = ahead.pop()) {
@@ -50,8 +65,11 @@ export class PathResolver {
         names.pop();
         continue;
       }
-      const inode = this.lookup(parent.id, name, names.length);
-      if (!inode) return ABSENT;
+      const step = this.lookup(parent.id, name, names.length);
+      if (!step) return ABSENT;
+      const { inode, cookie } = step;
+      // What this build has made is the build's own, in whichever folder it stands.
+      if (cookie > lastEndId) arrivedBetweenBuilds = cookie < startId;
       if (inode.content.kind !== 'symlink' || ahead.length === 0) {
         inodes.push(inode);
         names.push(name);
@@ -65,16 +83,18 @@ export class PathResolver {
         inodes.length = names.length = 0;
       }
     }
-    return { kind: 'found', inode: inodes.at(-1) ?? this.root, names };
+    return { kind: 'found', inode: inodes.at(-1) ?? this.root, names, arrivedBetweenBuilds };
   }
 
-  private lookup(parent: number, name: ByteString, depth: number): Inode | undefined {
+  private lookup(parent: number, name: ByteString, depth: number): Step | undefined {
     const recent = this.recent[depth];
-    if (recent?.parent === parent && recent.name === name) return recent.inode;
+    if (recent?.parent === parent && recent.name === name) return recent;
     const entry = name.length > MAX_NAME_BYTES ? undefined : this.tree.rows.entry(parent, name);
     const inode = entry && this.tree.rows.peekInode(entry.child);
-    if (inode) this.recent[depth] = { name, parent, inode };
-    return inode;
+    if (!entry || !inode) return undefined;
+    const step = { name, parent, cookie: entry.cookie, inode };
+    this.recent[depth] = step;
+    return step;
   }
 
   /** Turns an absolute path, last component first, into one from the output path's root if it leads there. */

@@ -220,6 +220,19 @@ m=mmap.mmap(f.fileno(),8192); m[:]=b'm'*8192; print('written',flush=True); time.
     assert.deepEqual(await out.stat('a'), ['file']);
   });
 
+  it('gives no digest for an older output that was put back, or one behind a new symlink', async () => {
+    const [old, fresh] = [await put('old'), await put('fresh')];
+    await out.stage({ moved: old, linked: old, 'd/f': old, 'like/f': old });
+    await sh('mkdir aside; mv moved d aside; ln linked aside');
+    await out.stage({ moved: fresh, linked: fresh, 'd/f': fresh, 'e/f': fresh });
+    await out.finish();
+    await sh('rm -rf d e; mv -f aside/moved aside/d .; ln -f aside/linked .; ln -s like e; sleep .01');
+    await out.start();
+    assert.deepEqual(await out.stat('moved', 'linked', 'd/f', 'e/f'), ['file', 'file', 'file', 'file']);
+    await out.stage({ 'd/f': fresh });
+    assert.deepEqual(await out.stat('d/f', 'like/f'), [fresh, old]);
+  });
+
   it('keeps outputs, with modes and times, and the running build through kill -9', async () => {
     const digest = await put('lazy');
     await out.stage({ 'd/lazy': digest });
