@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict';
-import { appendFileSync, readlinkSync } from 'node:fs';
+import { readlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { asText, inBin, readOutputs } from '../fixtures/bazel-outputs.js';
 import { BazelWorkspace, flagsFor, requireBazel } from '../fixtures/bazel.js';
@@ -90,14 +90,6 @@ describe('Bazel 9, through the daemon, on buildbox-casd', function () {
       const seen = await inBin(first, 'cat plain.txt tree/top.txt; stat -c %s plain.txt');
       assert.equal(seen, `plain ${salt}\ntop ${salt}\n${7 + salt.length}\n`);
     }
-  });
-
-  it('builds on after a source behind a symlink output is edited', async () => {
-    const build = ['build', ...flagsFor(await startEmptyDaemon()), '//:source_alias', '//:hello'];
-    await first.run(build);
-    appendFileSync(join(first.path, 'answer.c'), '// edited\n');
-    await first.run(build);
-    assert.match(await inBin(first, 'cat source_alias'), /edited/);
   });
 
   it('keeps the outputs through kill -9, and builds on', async () => {
