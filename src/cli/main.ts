@@ -1,19 +1,15 @@
 #!/usr/bin/env node
-import { readFileSync } from 'node:fs';
 import { Command, CommanderError } from 'commander';
 import { Code, StatusError } from '../base/status-error.js';
+import { manifest } from '../config/manifest.js';
+import { ExitCode } from './command.js';
+import { isNotRunning } from './daemon-client.js';
 import { addServeCommand } from './serve.js';
 
-const EXIT_FAILURE = 1;
-/** The command line or the config is wrong, so trying again will not help. */
-const EXIT_USAGE = 2;
-
 function createProgram(): Command {
-  const manifest = readFileSync(new URL('../../package.json', import.meta.url), 'utf8');
-  const { version, description } = JSON.parse(manifest) as { version: string; description: string };
   const program = new Command('clientd')
-    .description(description)
-    .version(version)
+    .description(manifest.description)
+    .version(manifest.version)
     .showHelpAfterError('Add --help for usage.')
     .exitOverride();
   addServeCommand(program);
@@ -23,11 +19,15 @@ function createProgram(): Command {
 /** Says what went wrong, and gives the exit code. */
 function report(error: unknown): number {
   // Commander has printed its own message.
-  if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : EXIT_USAGE;
+  if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : ExitCode.USAGE;
   const { code, message } = StatusError.from(error);
   for (const line of message.split('\n')) console.error(`clientd: ${line}`);
-  return code === Code.INVALID_ARGUMENT ? EXIT_USAGE : EXIT_FAILURE;
+  if (isNotRunning(error)) return ExitCode.NOT_RUNNING;
+  return code === Code.INVALID_ARGUMENT ? ExitCode.USAGE : ExitCode.FAILURE;
 }
+
+// A reader such as `head` may leave early.
+process.stdout.on('error', () => {});
 
 try {
   await createProgram().parseAsync();

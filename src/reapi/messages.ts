@@ -1,7 +1,14 @@
-import { bazel_output_service, bazel_output_service_rev2, build, google } from '#generated/protos.js';
+import {
+  bazel_output_service,
+  bazel_output_service_rev2,
+  build,
+  clientd,
+  google,
+} from '#generated/protos.js';
 import { StatusError, invalidArgument, quote, toCode } from '../base/status-error.js';
 
 // Short names for the packages in protos/. Each is a namespace of both classes and types.
+export import admin = clientd.admin.v1;
 export import asset = build.bazel.remote.asset.v1;
 export import buildEvents = google.devtools.build.v1;
 export import bytestream = google.bytestream;

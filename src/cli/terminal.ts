@@ -1,0 +1,76 @@
+import { stripVTControlCharacters } from 'node:util';
+
+const STYLES = { bold: 1, dim: 2, red: 31, green: 32, yellow: 33 } as const;
+const REDRAW_EVERY_MS = 100;
+
+function isTerminal(stream: NodeJS.WriteStream): boolean {
+  return stream.isTTY && process.env.TERM !== 'dumb';
+}
+
+/** Coloured only if standard output is a terminal and NO_COLOR is not set. */
+export function paint(style: keyof typeof STYLES, text: string): string {
+  return isTerminal(process.stdout) && !process.env.NO_COLOR ? `\x1b[${STYLES[style]}m${text}\x1b[0m` : text;
+}
+
+/** Text from elsewhere, such as a file's name or a cluster's message, with nothing that a terminal would obey. */
+export function printable(text: string): string {
+  return text.replace(
+    /\p{Cc}/gu,
+    (character) => `\\x${character.charCodeAt(0).toString(16).padStart(2, '0')}`,
+  );
+}
+
+export function printLines(lines: readonly string[]): void {
+  if (lines.length > 0) process.stdout.write(`${lines.join('\n')}\n`);
+}
+
+export function printJson(value: unknown): void {
+  printLines([JSON.stringify(value, undefined, 2)]);
+}
+
+/** Lines with their cells in columns. */
+export function formatTable(rows: readonly (readonly string[])[]): string[] {
+  const widthOf = (cell = ''): number => [...stripVTControlCharacters(cell)].length;
+  const widths: number[] = [];
+  for (const row of rows) {
+    row
+      .slice(0, -1)
+      .forEach((cell, column) => (widths[column] = Math.max(widths[column] ?? 0, widthOf(cell))));
+  }
+  const pad = (cell: string, column: number): string =>
+    cell + ' '.repeat(Math.max((widths[column] ?? 0) - widthOf(cell), 0));
+  return rows.map((row) => row.map(pad).join('  ').trimEnd());
+}
+
+export function formatBytes(bytes: number): string {
+  const units = ['B', 'KiB', 'MiB', 'GiB', 'TiB'];
+  const power = Math.min(Math.floor(Math.log2(Math.max(bytes, 1)) / 10), units.length - 1);
+  return `${(bytes / 1024 ** power).toFixed(power === 0 ? 0 : 1)} ${units[power]}`;
+}
+
+export function formatDuration(durationMs: number): string {
+  const seconds = Math.max(Math.floor(durationMs / 1000), 0);
+  if (seconds < 120) return `${seconds} s`;
+  if (seconds < 7200) return `${Math.floor(seconds / 60)} min`;
+  return seconds < 172_800 ? `${Math.floor(seconds / 3600)} h` : `${Math.floor(seconds / 86_400)} days`;
+}
+
+export function formatCount(count: number, noun: string): string {
+  return `${count.toLocaleString('en-US')} ${noun}${count === 1 ? '' : 's'}`;
+}
+
+/** One line on standard error that rewrites itself. Without a terminal it prints nothing. */
+export class ProgressLine {
+  private drawnAtMs = -Infinity;
+
+  show(text: string): void {
+    if (!isTerminal(process.stderr) || performance.now() - this.drawnAtMs < REDRAW_EVERY_MS) return;
+    this.drawnAtMs = performance.now();
+    process.stderr.write(`\r\x1b[K${printable(text).slice(0, (process.stderr.columns || 80) - 1)}`);
+  }
+
+  clear(): void {
+    if (this.drawnAtMs > -Infinity) process.stderr.write('\r\x1b[K');
+    this.drawnAtMs = -Infinity;
+  }
+}

@@ -1,0 +1,17 @@
+import { admin, protobuf } from './messages.js';
+import { method } from './methods.js';
+
+const ADMIN = '/clientd.admin.v1.Admin';
+
+export const Admin = {
+  getStatus: method(`${ADMIN}/GetStatus`, admin.GetStatusRequest, admin.Status),
+  reload: method(`${ADMIN}/Reload`, protobuf.Empty, admin.ReloadResponse),
+  listOutputPaths: method(`${ADMIN}/ListOutputPaths`, protobuf.Empty, admin.ListOutputPathsResponse),
+  removeOutputPath: method(`${ADMIN}/RemoveOutputPath`, admin.RemoveOutputPathRequest, admin.OutputPath),
+  collectGarbage: method(
+    `${ADMIN}/CollectGarbage`,
+    admin.CollectGarbageRequest,
+    admin.CollectGarbageResponse,
+  ),
+  fetch: method(`${ADMIN}/Fetch`, admin.FetchRequest, admin.FetchProgress, 'responses'),
+};
