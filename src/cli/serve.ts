@@ -30,10 +30,12 @@ function stopRequested(log: Log): Promise<void> {
 async function serve(options: { config?: string }): Promise<void> {
   // Loaded here, so that other commands start without them.
   const { loadConfig } = await import('../config/load-config.js');
-  const { createLog } = await import('../base/log.js');
+  const { createLog, isJournal } = await import('../base/log.js');
   const { config, file } = await loadConfig(options.config, process.env);
   const log = createLog(config.log.level);
   const stopping = stopRequested(log);
+  const { systemdNotifier } = await import('../daemon/notify-systemd.js');
+  const notify = systemdNotifier(process.env, log);
 
   // The serving process must never touch its own mount, and the shell that started it may be in there.
   process.chdir('/');
@@ -46,8 +48,11 @@ async function serve(options: { config?: string }): Promise<void> {
     );
     // Whoever reads the message may leave without ending the daemon.
     process.stdout.on('error', () => undefined);
-    process.stdout.write(readyMessage(config, daemon));
+    if (!isJournal(process.stdout.fd)) process.stdout.write(readyMessage(config, daemon));
+    else if (daemon.mountProblem) log.warn(`serving without the mount: ${daemon.mountProblem}`);
+    notify('READY=1', `STATUS=Serving ${daemon.mountPath ?? 'without a mount'}`);
     await stopping;
+    notify('STOPPING=1');
   } finally {
     await daemon.stop();
   }
