@@ -1,24 +1,25 @@
 import { LRUCache } from 'lru-cache';
 import type { Clock } from '../base/clock.js';
 import type { Log } from '../base/log.js';
-import { Code, failedPrecondition, hasCode, notFound, quote } from '../base/status-error.js';
+import { Code, hasCode, notFound, quote } from '../base/status-error.js';
 import type { ClusterConfig } from '../config/config.js';
 import type { BlobStore } from '../store/blob-store.js';
 import type { Database } from '../store/database.js';
-import { type GrpcCluster, openCluster } from '../upstream/open-cluster.js';
+import type { CredentialState } from '../upstream/credentials/cluster-credentials.js';
+import type { ClusterHealth } from '../upstream/grpc-channel.js';
 import type { UpstreamTimeouts } from '../upstream/upstream.js';
 import { BoundedTable, type Pruning } from './bounded-table.js';
 import type { CacheParts } from './cache-parts.js';
-import { ClusterRoute } from './cluster-route.js';
+import { CurrentRoute } from './current-route.js';
 import { Downloads } from './downloads.js';
 import { ExistenceCache } from './existence-cache.js';
 import { LocalRoute } from './local-route.js';
+import { OpenClusters } from './open-clusters.js';
 import { RecentUse } from './recent-use.js';
 import { Relay } from './relay.js';
-import { ReadOnlyRoute } from './read-only-route.js';
 import { type RouteAddress, parseOperationName, parseRouteKey, routeKey } from './route-address.js';
 import type { Route, RouteOperations, Routes } from './route.js';
-import { RoutingTable, checkInstanceName } from './routing-table.js';
+import { checkInstanceName } from './routing-table.js';
 import { RowScope } from './row-scope.js';
 
 const MAX_ROUTE_OBJECTS = 256;
@@ -36,22 +37,25 @@ export interface CacheOptions {
   readonly timeouts?: UpstreamTimeouts;
 }
 
+export interface ClusterState {
+  readonly config: ClusterConfig;
+  readonly health: ClusterHealth;
+  readonly credentials: CredentialState;
+}
+
 /** Every route, over one store. */
 export class Cache implements Routes {
-  readonly prefixes: readonly string[];
   readonly relay: Relay;
   readonly recent: RecentUse;
-  private readonly routing: RoutingTable;
-  private readonly clusters: ReadonlyMap<string, GrpcCluster>;
+  private readonly clusters: OpenClusters;
   private readonly parts: CacheParts;
   private readonly routes = new LRUCache<string, Route>({ max: MAX_ROUTE_OBJECTS });
 
   constructor({ clusters, existenceForMs, store, database, clock, log, timeouts }: CacheOptions) {
-    this.prefixes = clusters.map((config) => config.prefix);
     this.recent = new RecentUse(clock);
-    this.routing = new RoutingTable(clusters);
-    this.clusters = new Map(clusters.map((config) => [config.prefix, openCluster(config, clock, timeouts)]));
-    this.relay = new Relay(this.routing, this.clusters);
+    this.clusters = new OpenClusters(clock, timeouts);
+    this.clusters.set(clusters);
+    this.relay = new Relay(this.clusters);
     const table = (name: string, shareOfStore: number, pruning?: Pruning): BoundedTable => {
       const maxBytes = Math.max(MIN_TABLE_BYTES, shareOfStore * store.usage().maxSizeBytes);
       return new BoundedTable({ database, clock, log, name, maxBytes, ...pruning });
@@ -66,15 +70,35 @@ export class Cache implements Routes {
     this.parts = { store, clock, log, tables, existence, downloads: new Downloads(store, clock) };
   }
 
+  get prefixes(): readonly string[] {
+    return [...this.clusters.byPrefix.keys()];
+  }
+
+  /** Takes effect at once. Unchanged clusters keep their connections and credentials; the others' calls drain. */
+  setClusters(clusters: readonly ClusterConfig[]): void {
+    this.clusters.set(clusters);
+    for (const { key, cluster } of [...this.routes.values()]) {
+      if (cluster !== undefined && !this.clusters.byPrefix.has(cluster)) this.routes.delete(key);
+    }
+  }
+
+  clusterStates(): ClusterState[] {
+    return [...this.clusters.byPrefix.values()].map((cluster) => ({
+      config: cluster.config,
+      health: cluster.health(),
+      credentials: cluster.credentialState(),
+    }));
+  }
+
   resolve(instanceName: string, authority?: string): Route {
-    const route = this.routeAt(this.routing.lookUp(instanceName, authority));
+    const route = this.routeAt(this.clusters.routing.lookUp(instanceName, authority));
     this.recent.noteInstance(route);
     return route;
   }
 
   find(instanceName: string): Route | undefined {
     try {
-      return this.routeAt(this.routing.lookUp(instanceName));
+      return this.routeAt(this.clusters.routing.lookUp(instanceName));
     } catch (error) {
       if (hasCode(error, Code.INVALID_ARGUMENT)) return undefined;
       throw error;
@@ -88,7 +112,7 @@ export class Cache implements Routes {
   operationsOf(operationName: string): { operations: RouteOperations; upstreamName: string } {
     const { address, upstreamName } = parseOperationName(operationName);
     checkInstanceName(address.instance);
-    const isConfigured = address.cluster !== undefined && this.clusters.has(address.cluster);
+    const isConfigured = address.cluster !== undefined && this.clusters.byPrefix.has(address.cluster);
     const operations = isConfigured ? this.routeAt(address).operations : undefined;
     if (!operations) throw notFound(`operation ${quote(operationName)} is on no configured cluster`);
     return { operations, upstreamName };
@@ -97,7 +121,7 @@ export class Cache implements Routes {
   /** Ends downloads and calls in flight, and saves what was learnt. Close the store after this. */
   async close(): Promise<void> {
     const downloadsEnded = this.parts.downloads.close();
-    for (const cluster of this.clusters.values()) cluster.close();
+    this.clusters.close();
     await downloadsEnded;
     await Promise.all(Object.values(this.parts.tables).map((table) => table.close()));
   }
@@ -114,9 +138,6 @@ export class Cache implements Routes {
 
   private createRoute({ cluster: prefix, instance }: RouteAddress): Route {
     if (prefix === undefined) return new LocalRoute(instance, this.parts);
-    const cluster = this.clusters.get(prefix);
-    if (!cluster) throw failedPrecondition(`cluster ${quote(prefix)} is no longer configured`);
-    if (cluster.config.readOnly) return new ReadOnlyRoute(cluster, instance, this.parts);
-    return new ClusterRoute(cluster, instance, this.parts);
+    return new CurrentRoute(prefix, instance, this.clusters, this.parts);
   }
 }

@@ -42,8 +42,8 @@ export class ClusterRoute implements Route {
     this.key = routeKey(this);
     this.name = clusterName(cluster.config);
     this.upstream = cluster.instance(instance);
-    const scope = new RowScope(this.key);
-    this.provenance = new Provenance(tables.provenance, this.cluster);
+    const scope = RowScope.atCluster(cluster.config, this.key);
+    this.provenance = new Provenance(tables.provenance, RowScope.atCluster(cluster.config, this.cluster));
     this.cachedResults = new CachedResults(
       this.upstream.results,
       tables.upstreamResults,
@@ -54,7 +54,7 @@ export class ClusterRoute implements Route {
     const onLoss = (): Promise<void> => this.cachedResults.distrustAll();
     this.remoteBlobs = new ExistenceCachingBlobs(this.upstream.blobs, existence, scope, clock, onLoss);
     this.repairer = new Repairer(this.remoteBlobs, this.provenance, parts);
-    this.blobs = this.throughStore(parts);
+    this.blobs = this.throughStore(cluster, parts);
     const complete = new CompleteResults(this.cachedResults, this.blobs, parts.store);
     this.results = new InliningResults(complete, this.blobs);
     this.operations = new ClusterExecution({
@@ -84,9 +84,15 @@ export class ClusterRoute implements Route {
     return this.operations.execute(action, request, call);
   }
 
-  private throughStore({ store, downloads, clock }: CacheParts): RouteBlobs {
+  private throughStore(cluster: Cluster, { store, downloads, clock }: CacheParts): RouteBlobs {
     const remote = this.remoteBlobs;
-    const source = { routeKey: this.key, name: this.name, blobs: remote, provenance: this.provenance };
+    const source = {
+      cluster,
+      routeKey: this.key,
+      name: this.name,
+      blobs: remote,
+      provenance: this.provenance,
+    };
     const reader = new ReadThrough(source, store, downloads, clock);
     const writer = new WriteThrough(source, store, clock);
     return {

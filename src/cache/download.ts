@@ -10,6 +10,8 @@ import type { Provenance } from './provenance.js';
 
 /** Where a route's blobs come from. */
 export interface BlobSource {
+  /** Tells a route's downloads from those that it began before a reload. */
+  readonly cluster: object;
   readonly routeKey: string;
   /** Its cluster, for messages. */
   readonly name: string;

@@ -78,8 +78,10 @@ export class Downloads {
     await Promise.all(this.cancellations);
   }
 
-  private find(digest: Digest, { routeKey }: BlobSource): Download | undefined {
-    return this.byDigest.get(digest.key)?.find(({ source }) => source.routeKey === routeKey);
+  private find(digest: Digest, { cluster, routeKey }: BlobSource): Download | undefined {
+    return this.byDigest
+      .get(digest.key)
+      ?.find(({ source }) => source.cluster === cluster && source.routeKey === routeKey);
   }
 
   private create(digest: Digest, source: BlobSource): Download {

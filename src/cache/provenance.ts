@@ -1,20 +1,16 @@
 import type { Digest } from '../reapi/digest.js';
 import type { BoundedTable } from './bounded-table.js';
-import { RowScope } from './row-scope.js';
+import type { RowScope } from './row-scope.js';
 
 /**
  * The blobs that one cluster supplied or was sent. Only these may go to it unasked, so that one cluster never
  * receives another's data. Losing a row errs on the safe side.
  */
 export class Provenance {
-  private readonly scope: RowScope;
-
   constructor(
     private readonly table: BoundedTable,
-    clusterPrefix: string,
-  ) {
-    this.scope = new RowScope(clusterPrefix);
-  }
+    private readonly scope: RowScope,
+  ) {}
 
   has(digest: Digest): boolean {
     return this.table.get(this.scope.keyOf(digest)) !== undefined;

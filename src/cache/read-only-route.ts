@@ -9,6 +9,7 @@ import { CompleteResults } from './complete-results.js';
 import { InliningResults } from './inlining-results.js';
 import { LocalBlobs } from './local-blobs.js';
 import { LocalResults } from './local-results.js';
+import type { Provenance } from './provenance.js';
 import type { BlobOrigin, Route, RouteBlobs, RouteResults } from './route.js';
 import { RowScope } from './row-scope.js';
 
@@ -18,6 +19,7 @@ export class ReadOnlyRoute implements Route {
   readonly cluster: string;
   readonly blobs: RouteBlobs;
   readonly results: RouteResults;
+  readonly provenance: Provenance;
   private readonly remote: ClusterRoute;
   private readonly name: string;
 
@@ -30,6 +32,7 @@ export class ReadOnlyRoute implements Route {
     this.remote = new ClusterRoute(cluster, instance, parts);
     this.key = this.remote.key;
     this.cluster = this.remote.cluster;
+    this.provenance = this.remote.provenance;
     this.name = clusterName(cluster.config);
 
     const local = new LocalBlobs(store);
@@ -42,7 +45,12 @@ export class ReadOnlyRoute implements Route {
       repair: () => local.repair(),
     };
 
-    const ours = new LocalResults(tables.localResults, new RowScope(this.key), this.blobs, clock);
+    const ours = new LocalResults(
+      tables.localResults,
+      RowScope.atCluster(cluster.config, this.key),
+      this.blobs,
+      clock,
+    );
     const theirs = new CompleteResults(this.remote.cachedResults, this.blobs, store);
     const layered: RouteResults = {
       get: async (action, call, request) =>

@@ -15,8 +15,8 @@ import { LogStreamService, PublishBuildEvent } from '../reapi/relayed-methods.js
 import type { GrpcChannel } from '../upstream/grpc-channel.js';
 import type { GrpcCluster } from '../upstream/open-cluster.js';
 import { clusterName } from '../upstream/upstream.js';
+import type { OpenClusters } from './open-clusters.js';
 import { type RouteAddress, parseStreamName, routeKey, routedStreamName } from './route-address.js';
-import type { RoutingTable } from './routing-table.js';
 
 export interface RelayedCall extends Call {
   /** See `Routes.resolve`. */
@@ -37,17 +37,14 @@ const BLOB_NAME = /(^|\/)(compressed-)?blobs\//;
 
 /** Hands Remote Asset, LogStream and build event calls to a cluster. Only the names in them change. */
 export class Relay {
-  constructor(
-    private readonly routing: RoutingTable,
-    private readonly clusters: ReadonlyMap<string, GrpcCluster>,
-  ) {}
+  constructor(private readonly clusters: OpenClusters) {}
 
   async asset<Fields, Request extends Fields & { instanceName: string }, Response>(
     method: Method<Fields, Request, never, Response>,
     request: Request,
     call: RelayedCall,
   ): Promise<Response> {
-    const address = this.routing.lookUp(request.instanceName, call.authority);
+    const address = this.clusters.routing.lookUp(request.instanceName, call.authority);
     const cluster = this.clusterAt(address, 'Remote Asset');
     if (cluster.config.readOnly && method.path.includes('.Push/')) {
       throw permissionDenied(`${clusterName(cluster.config)} is readOnly, so nothing is pushed to it`);
@@ -62,7 +59,7 @@ export class Relay {
     call: RelayedCall,
   ): Promise<logstream.ILogStream> {
     const { parent } = request;
-    const address = this.routing.lookUp(parent, call.authority);
+    const address = this.clusters.routing.lookUp(parent, call.authority);
     request.parent = address.instance;
     const { relay } = this.clusterAt(address, 'LogStream');
     const stream = await relay.unary(LogStreamService.createLogStream, request, call);
@@ -141,7 +138,7 @@ export class Relay {
         `${service} needs a cluster, and the instance ${quote(instance)} stays on this machine`,
       );
     }
-    const cluster = this.clusters.get(prefix);
+    const cluster = this.clusters.byPrefix.get(prefix);
     if (!cluster) throw failedPrecondition(`cluster ${quote(prefix)} is no longer configured`);
     return cluster;
   }
@@ -151,26 +148,26 @@ export class Relay {
     if (routed)
       return { channel: this.clusterAt(routed.address, 'LogStream').relay, name: routed.upstreamName };
     const [, parent = '', rest = ''] = LOG_STREAM_NAME.exec(name) ?? [];
-    const address = this.routing.lookUp(parent, call.authority);
+    const address = this.clusters.routing.lookUp(parent, call.authority);
     return { channel: this.clusterAt(address, 'LogStream').relay, name: join(address.instance, rest) };
   }
 
   private eventServiceFor(instanceName: string): Destination {
     const address = this.tryLookUp(instanceName);
-    const named = address?.cluster === undefined ? undefined : this.clusters.get(address.cluster);
+    const named = address?.cluster === undefined ? undefined : this.clusters.byPrefix.get(address.cluster);
     if (address && named?.bes) return { channel: named.bes, name: address.instance };
     // Events meant for one cluster, and the credentials with them, never go to another.
     if (named && address?.cluster !== '') {
       throw failedPrecondition(`${clusterName(named.config)} has no "bes" URL in clientd's config`);
     }
 
-    const [channel, ...others] = [...this.clusters.values()].flatMap(({ bes }) => bes ?? []);
+    const [channel, ...others] = [...this.clusters.byPrefix.values()].flatMap(({ bes }) => bes ?? []);
     if (!channel)
       throw failedPrecondition(
         `no cluster has a "bes" URL in clientd's config, so build events have nowhere to go`,
       );
     if (others.length === 0) return { channel, name: instanceName };
-    const prefixes = [...this.clusters].flatMap(([prefix, { bes }]) => (bes ? [quote(prefix)] : []));
+    const prefixes = [...this.clusters.byPrefix].flatMap(([prefix, { bes }]) => (bes ? [quote(prefix)] : []));
     throw failedPrecondition(
       `several clusters take build events; set --bes_instance_name to one of ${prefixes.join(', ')}`,
     );
@@ -179,7 +176,7 @@ export class Relay {
   /** An event service's instance names are its own, and need not be routes. */
   private tryLookUp(instanceName: string): RouteAddress | undefined {
     try {
-      return this.routing.lookUp(instanceName);
+      return this.clusters.routing.lookUp(instanceName);
     } catch (error) {
       if (hasCode(error, Code.INVALID_ARGUMENT)) return undefined;
       throw error;

@@ -1,4 +1,5 @@
 import { createHash } from 'node:crypto';
+import type { ClusterConfig } from '../config/config.js';
 import { Digest } from '../reapi/digest.js';
 
 const SCOPE_BYTES = 12;
@@ -9,6 +10,13 @@ export class RowScope {
 
   constructor(name: string) {
     this.prefix = createHash('sha256').update(name).digest().subarray(0, SCOPE_BYTES);
+  }
+
+  /** What is known of one server says nothing of the next one to be given its prefix. */
+  static atCluster({ endpoint }: ClusterConfig, name: string): RowScope {
+    const server =
+      endpoint.kind === 'unix' ? [endpoint.path] : [endpoint.host.toLowerCase(), endpoint.port, endpoint.tls];
+    return new RowScope(JSON.stringify([name, ...server]));
   }
 
   static digestOf(key: Buffer): Digest {

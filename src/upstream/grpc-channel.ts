@@ -41,6 +41,7 @@ export class GrpcChannel {
   // Each kind has its own bound, so that long transfers and executions never hold up a look-up.
   private readonly slots: Record<CallKind, Semaphore>;
   private readonly timeouts: UpstreamTimeouts;
+  private closedBecause: StatusError | undefined;
   private latest: ClusterHealth = {};
   readonly credentials: ClusterCredentials;
 
@@ -221,8 +222,9 @@ export class GrpcChannel {
     return this.latest;
   }
 
-  close(): void {
-    for (const flight of this.flights) flight.cancel(unavailable('clientd is stopping'));
+  close(reason = unavailable('clientd is stopping')): void {
+    this.closedBecause = reason;
+    for (const flight of this.flights) flight.cancel(reason);
     this.connection.close();
     this.watchConnection.close();
   }
@@ -232,6 +234,7 @@ export class GrpcChannel {
     const connection = kind === 'watch' ? this.watchConnection : this.connection;
     await slots.acquire(call.signal);
     try {
+      if (this.closedBecause) throw this.closedBecause;
       const grant = renewed ?? (await this.credentials.grant(call));
       const metadata = outgoingMetadata(call, grant.headers);
       const link = await connection.hold(call.signal);

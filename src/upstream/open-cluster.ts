@@ -29,10 +29,10 @@ export function openCluster(config: ClusterConfig, clock: Clock, timeouts = DEFA
     instance: (name) => new RetryingUpstream(new ReapiUpstream(relay, name), clock),
     credentialState: () => credentials.state(),
     health: () => relay.health(),
-    close: () => {
+    close: (reason) => {
       credentials.close();
-      relay.close();
-      bes?.close();
+      relay.close(reason);
+      bes?.close(reason);
     },
   };
 }

@@ -1,3 +1,4 @@
+import type { StatusError } from '../base/status-error.js';
 import type { ClusterConfig } from '../config/config.js';
 import type { BlobAccess } from '../reapi/blob-access.js';
 import type { Call } from '../reapi/call.js';
@@ -41,7 +42,8 @@ export interface Upstream {
 export interface Cluster {
   readonly config: ClusterConfig;
   instance(name: string): Upstream;
-  close(): void;
+  /** Calls in flight, and later ones, fail with `reason`. */
+  close(reason?: StatusError): void;
 }
 
 export interface UpstreamTimeouts {

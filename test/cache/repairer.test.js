@@ -42,8 +42,8 @@ describe('a cluster that has lost blobs', () => {
   });
 
   it('is found out by a lazy output, but not by a name typed under cas/', async () => {
-    const { store, cache: routes, log } = world.rig;
-    const reader = new BlobReader({ store, routes, log, retryForMs: 1000, signal: call().signal });
+    const { store, cache: routes, log, clock } = world.rig;
+    const reader = new BlobReader({ store, routes, log, clock, retryForMs: 1000, signal: call().signal });
     const { digest } = await world.put(9);
     await world.route.blobs.findMissing([digest], call());
     const address = { route: world.route.key, digest: randomBlob(9).digest };
