@@ -4,7 +4,12 @@ import { Code, StatusError } from '../base/status-error.js';
 import { manifest } from '../config/manifest.js';
 import { ExitCode } from './command.js';
 import { isNotRunning } from './daemon-client.js';
+import { addFetchCommand } from './fetch.js';
+import { addGcCommand } from './gc.js';
+import { addOutputsCommand } from './outputs.js';
+import { addReloadCommand } from './reload.js';
 import { addServeCommand } from './serve.js';
+import { addStatusCommand } from './status.js';
 
 function createProgram(): Command {
   const program = new Command('clientd')
@@ -13,6 +18,11 @@ function createProgram(): Command {
     .showHelpAfterError('Add --help for usage.')
     .exitOverride();
   addServeCommand(program);
+  addStatusCommand(program);
+  addReloadCommand(program);
+  addOutputsCommand(program);
+  addFetchCommand(program);
+  addGcCommand(program);
   return program;
 }
 

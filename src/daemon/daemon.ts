@@ -7,13 +7,16 @@ import { Cache } from '../cache/cache.js';
 import type { Config } from '../config/config.js';
 import { GrpcServer } from '../grpc/grpc-server.js';
 import { Store } from '../store/store.js';
+import { Administrator } from './administrator.js';
 import { CacheLock } from './cache-lock.js';
+import { type ConfigSource, LiveConfig } from './live-config.js';
 import { abortStuckMount, startMount } from './mount.js';
 import { peerUser } from './peer-user.js';
 import { StopOrder } from './stop-order.js';
 
 export interface DaemonOptions {
   readonly config: Config;
+  readonly source?: ConfigSource;
   readonly clock: Clock;
   readonly log: Log;
 }
@@ -25,6 +28,8 @@ export interface Daemon {
   readonly mountPath: string | undefined;
   /** Why a mount that was asked for is not there, with the remedy. */
   readonly mountProblem: string | undefined;
+  /** Gives the changed keys that wait for a restart. A failure is logged, and the old config stays. */
+  reload(): Promise<string[]>;
   stop(): Promise<void>;
 }
 
@@ -38,7 +43,11 @@ async function createCacheDirectory(directory: string): Promise<void> {
   }
 }
 
-async function startParts({ config, clock, log }: DaemonOptions, started: StopOrder): Promise<Daemon> {
+async function startParts(
+  { config, source, clock, log }: DaemonOptions,
+  started: StopOrder,
+): Promise<Daemon> {
+  const startedAtMs = clock.nowMs();
   const { directory, maxSizeBytes, existenceForMs } = config.cache;
   await createCacheDirectory(directory);
   const lock = await CacheLock.acquire(directory, clock, () => abortStuckMount(directory));
@@ -57,16 +66,25 @@ async function startParts({ config, clock, log }: DaemonOptions, started: StopOr
   // Only now has the tree replayed its journal, and with it the pins that keep its blobs.
   store.startEviction();
 
+  const liveConfig = new LiveConfig(config, source, routes, log);
+  const grpcUrls: string[] = [];
+  const admin = new Administrator({ config, liveConfig, store, cache: routes, mount, grpcUrls, startedAtMs });
+
   // Last, so that a client that can connect can also use the mount.
-  const server = new GrpcServer({ routes, outputs: mount.outputs, log });
+  const server = new GrpcServer({ routes, outputs: mount.outputs, admin, log });
   started.add('the gRPC server', () => server.close());
   const isOwner = async (socket: Socket): Promise<boolean> =>
     (await peerUser(socket)) === (process.getuid?.() ?? -1);
-  const grpcUrls: string[] = [];
   for (const address of config.grpc.listen) grpcUrls.push(await server.listenOnTcp(address, isOwner));
   await server.listenOnSocket(config.socketPath);
 
-  return { grpcUrls, mountPath: mount.path, mountProblem: mount.problem, stop: () => started.stop() };
+  return {
+    grpcUrls,
+    mountPath: mount.path,
+    mountProblem: mount.problem,
+    reload: () => liveConfig.reload(),
+    stop: () => started.stop(),
+  };
 }
 
 /** Resolves once the socket accepts. A start that fails leaves nothing running, mounted or locked. */

@@ -9,7 +9,7 @@ import type { MountPoint } from '../fuse/mount-point.js';
 import { type MountState, OutputService } from '../outputs/output-service.js';
 import type { Store } from '../store/store.js';
 import type { FileSystem } from '../vfs/file-system.js';
-import { openVfs } from '../vfs/vfs.js';
+import { type Vfs, openVfs } from '../vfs/vfs.js';
 
 export interface MountOptions {
   readonly config: Config;
@@ -25,6 +25,9 @@ export interface Mount {
   readonly path: string | undefined;
   /** Why the mount that the config asks for is not there. */
   readonly problem: string | undefined;
+  readonly vfs: Vfs;
+  /** As it is now: someone may have unmounted it. */
+  state(): MountState;
   stop(): Promise<void>;
 }
 
@@ -71,6 +74,8 @@ export async function startMount({ config, store, routes, clock, log }: MountOpt
     outputs,
     path: mounted && config.mount ? config.mount.path : undefined,
     problem,
+    vfs,
+    state: mountState,
     async stop() {
       try {
         await Promise.all([outputs.paths.stop(), mounted?.unmount()]);

@@ -7,6 +7,7 @@ import type { Log } from '../base/log.js';
 import type { Routes } from '../cache/route.js';
 import type { ListenAddress } from '../config/config.js';
 import { serveActionCache } from './action-cache-service.js';
+import { type Administration, serveAdmin } from './admin-service.js';
 import { AuthorityShim } from './authority-shim.js';
 import { hostOf } from './authority.js';
 import { type Outputs, serveBazelOutputService } from './bazel-output-service.js';
@@ -27,6 +28,7 @@ const CLOSE_GRACE_MS = 2000;
 export interface GrpcServerOptions {
   readonly routes: Routes;
   readonly outputs: Outputs;
+  readonly admin?: Administration;
   readonly log: Log;
 }
 
@@ -46,7 +48,7 @@ export class GrpcServer {
   private readonly gates: TcpGate[] = [];
   private closing: Promise<void> | undefined;
 
-  constructor({ routes, outputs, log }: GrpcServerOptions) {
+  constructor({ routes, outputs, admin, log }: GrpcServerOptions) {
     this.log = log;
     this.injector = this.server.createConnectionInjector(ServerCredentials.createInsecure());
     widenFlowControl(this.server);
@@ -57,6 +59,7 @@ export class GrpcServer {
     serveByteStream(this.dispatcher, routes);
     serveActionCache(this.dispatcher, routes);
     serveExecution(this.dispatcher, routes);
+    if (admin) serveAdmin(this.dispatcher, admin);
     serveRelayed(this.dispatcher, routes.relay);
     serveBazelOutputService(this.dispatcher, outputs);
   }

@@ -150,6 +150,18 @@ export class Store implements BlobStore {
     return this.evictor.hold(digest);
   }
 
+  /** Evicts, oldest first, until the store takes at most `targetBytes` or all that is left is pinned or held. */
+  async shrink(targetBytes: number, signal: AbortSignal): Promise<void> {
+    await this.settled();
+    await this.evictor.saveTouches();
+    const newest = this.parts.ledger.totals.nextSequence;
+    while (this.usage().usedBytes > targetBytes) {
+      signal.throwIfAborted();
+      if ((await this.evictor.step(this.usage().usedBytes - targetBytes, newest, false)) === undefined)
+        return;
+    }
+  }
+
   usage(): StoreUsage {
     return this.budget.usage();
   }

@@ -8,6 +8,7 @@ import type { BlobStore } from '../store/blob-store.js';
 import type { Database } from '../store/database.js';
 import type { Owner } from './attributes.js';
 import { BlobReader } from './blob-reader.js';
+import type { CasFolder } from './cas/cas-node.js';
 import { CasTree } from './cas/cas-tree.js';
 import { InstanceFolder } from './cas/instance-folder.js';
 import { MessageFolders } from './cas/message-folders.js';
@@ -20,6 +21,9 @@ import { FilePool } from './tree/file-pool.js';
 import { Reaper } from './tree/reaper.js';
 import { TreeRows } from './tree/tree-rows.js';
 import { WritableTree } from './tree/writable-tree.js';
+
+const SETTLE_WAIT_MS = 50;
+const MAX_SETTLE_WAITS = 600;
 
 export interface VfsOptions {
   /** The cache folder. */
@@ -38,6 +42,9 @@ export interface Vfs {
   readonly fileSystem: FileSystem;
   readonly tree: WritableTree;
   readonly contents: FileContents;
+  readonly cas: CasFolder;
+  /** Waits, for a while, until what was deleted has let go of its space and its pins. */
+  settle(signal: AbortSignal): Promise<void>;
   close(): Promise<void>;
 }
 
@@ -91,5 +98,11 @@ export function openVfs({
     blobs.close();
     pool.close();
   }
-  return { fileSystem, tree, contents, close };
+
+  async function settle(waiter: AbortSignal): Promise<void> {
+    for (let waits = 0; waits < MAX_SETTLE_WAITS && !reaper.isIdle; waits++)
+      await options.clock.sleep(SETTLE_WAIT_MS, waiter);
+    await rows.sync();
+  }
+  return { fileSystem, tree, contents, cas: casFolder, settle, close };
 }

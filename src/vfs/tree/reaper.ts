@@ -39,6 +39,10 @@ export class Reaper {
     if (this.held.delete(id)) this.add(id);
   }
 
+  get isIdle(): boolean {
+    return this.due.size === 0 && !this.running;
+  }
+
   async stop(): Promise<void> {
     this.isStopped = true;
     clearTimeout(this.timer);

@@ -85,10 +85,14 @@ export class WritableTree {
 
   /** From the mount's root, for messages. */
   pathOf(id: number): string {
+    return bytesToText(this.bytePathOf(id));
+  }
+
+  bytePathOf(id: number): ByteString {
     const names: ByteString[] = [];
     for (let inode = this.rows.inode(id); inode; inode = this.rows.inode(inode.parent)) {
       const top = TOP_FOLDERS.get(inode.id);
-      if (top) return bytesToText([top, ...names.reverse()].join('/'));
+      if (top) return [top, ...names.reverse()].join('/');
       const [entry] = this.rows.list(inode.parent, inode.cookie - 1);
       if (entry?.child !== inode.id) break;
       names.push(entry.name);

@@ -1,0 +1,131 @@
+import type { Command } from 'commander';
+import type { admin } from '../reapi/messages.js';
+import { ExitCode, defineCommand } from './command.js';
+import { DaemonClient, isNotRunning } from './daemon-client.js';
+import {
+  formatBytes,
+  formatCount,
+  formatDuration,
+  formatTable,
+  paint,
+  printJson,
+  printLines,
+  printable,
+} from './terminal.js';
+
+const CREDENTIAL_SOURCES: Readonly<Record<string, string>> = {
+  helper: 'credentials from the helper',
+  headers: 'credentials from the config',
+  remembered: "a client's credentials remembered",
+  netrc: 'credentials from netrc',
+  none: 'no credentials',
+};
+
+const timeOrNull = (timeMs: number | null | undefined): string | null =>
+  timeMs ? new Date(timeMs).toISOString() : null;
+
+function toJson(status: admin.Status): object {
+  const { cache } = status;
+  return {
+    running: true,
+    version: status.version,
+    pid: status.pid,
+    uptimeSeconds: Math.floor((Date.now() - status.startedAtMs) / 1000),
+    configFile: status.configFile || null,
+    socket: status.socketPath,
+    grpcUrls: status.grpcUrls,
+    mount: { path: status.mountPath || null, problem: status.mountProblem || null },
+    cache: {
+      directory: cache?.directory,
+      maxSizeBytes: cache?.maxSizeBytes,
+      usedBytes: cache?.usedBytes,
+      pinnedBytes: cache?.pinnedBytes,
+      blobs: cache?.blobs,
+    },
+    clusters: status.clusters.map((cluster) => ({
+      prefix: cluster.prefix,
+      url: cluster.url,
+      healthy: !cluster.problem,
+      problem: cluster.problem || null,
+      lastSuccessAt: timeOrNull(cluster.lastSuccessAtMs),
+      lastFailureAt: timeOrNull(cluster.lastFailureAtMs),
+      lastFailure: cluster.lastFailure || null,
+      credentials: { source: cluster.credentialSource, expiresAt: timeOrNull(cluster.credentialsExpireAtMs) },
+    })),
+    runningBuilds: status.runningBuilds.map(({ buildId, id, name, workspace, startedAtMs }) => ({
+      buildId,
+      outputPath: id,
+      name: name || null,
+      workspace: workspace || null,
+      startedAt: timeOrNull(startedAtMs),
+    })),
+  };
+}
+
+function describeCredentials({
+  credentialSource: source,
+  credentialsExpireAtMs: expireAtMs,
+}: admin.ICluster): string {
+  const text = CREDENTIAL_SOURCES[source ?? ''] ?? `credentials: ${source}`;
+  if (!expireAtMs) return text;
+  const leftMs = expireAtMs - Date.now();
+  return leftMs > 0
+    ? `${text}, for ${formatDuration(leftMs)} more`
+    : paint('red', `${text}, expired ${formatDuration(-leftMs)} ago`);
+}
+
+function describeCluster(cluster: admin.ICluster): string[] {
+  const health = cluster.problem
+    ? paint('red', `failing: ${printable(cluster.problem)}`)
+    : paint('green', 'healthy');
+  return [
+    'Cluster',
+    `${cluster.prefix || '(default)'}, ${cluster.url}: ${health}; ${describeCredentials(cluster)}`,
+  ];
+}
+
+function toLines(status: admin.Status): string[] {
+  const { cache, clusters, runningBuilds } = status;
+  const since = (timeMs: number | null | undefined): string => formatDuration(Date.now() - (timeMs ?? 0));
+  const use = `${formatBytes(cache?.usedBytes ?? 0)} of ${formatBytes(cache?.maxSizeBytes ?? 0)}`;
+  const describeBuild = (build: admin.IOutputPath): string[] => [
+    'Build',
+    `${printable(build.workspace || build.name || build.id || '')}, for ${since(build.startedAtMs)}`,
+  ];
+  return formatTable([
+    ['clientd', `${status.version}, pid ${status.pid}, up ${since(status.startedAtMs)}`],
+    ['Config', status.configFile || 'the defaults'],
+    ['Socket', status.socketPath],
+    ...status.grpcUrls.map((url) => ['TCP', url]),
+    ['Mount', status.mountPath || paint('yellow', `none: ${printable(status.mountProblem)}`)],
+    [
+      'Cache',
+      `${use}, ${formatBytes(cache?.pinnedBytes ?? 0)} pinned, ${formatCount(cache?.blobs ?? 0, 'blob')}`,
+    ],
+    ...(clusters.length > 0
+      ? clusters.map(describeCluster)
+      : [['Cluster', 'none: everything stays on this machine']]),
+    ...(runningBuilds.length > 0 ? runningBuilds.map(describeBuild) : [['Build', 'none running']]),
+  ]);
+}
+
+async function status({ json }: { json?: boolean }): Promise<void> {
+  try {
+    const answer = await DaemonClient.with((daemon) => daemon.status(true));
+    if (json) printJson(toJson(answer));
+    else printLines(toLines(answer));
+  } catch (error) {
+    if (!json || !isNotRunning(error)) throw error;
+    printJson({ running: false });
+    process.exitCode = ExitCode.NOT_RUNNING;
+  }
+}
+
+export function addStatusCommand(program: Command): void {
+  defineCommand(program, {
+    usage: 'status',
+    description: 'show the daemon, its mount, cache, clusters and builds; exit with 3 if it is not running',
+    examples: ['clientd status', 'clientd status --json | jq .pid'],
+    reports: true,
+  }).action(status);
+}

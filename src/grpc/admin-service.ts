@@ -1,0 +1,23 @@
+import { Admin } from '../reapi/admin-methods.js';
+import type { Call } from '../reapi/call.js';
+import type { admin } from '../reapi/messages.js';
+import type { Dispatcher } from './dispatcher.js';
+
+/** What the command line can ask of the daemon. It spans every layer, so `daemon/` provides it. */
+export interface Administration {
+  getStatus(request: admin.GetStatusRequest, call: Call): Promise<admin.IStatus>;
+  reload(): Promise<admin.IReloadResponse>;
+  listOutputPaths(call: Call): Promise<admin.IListOutputPathsResponse>;
+  removeOutputPath(request: admin.RemoveOutputPathRequest): Promise<admin.IOutputPath>;
+  collectGarbage(request: admin.CollectGarbageRequest, call: Call): Promise<admin.ICollectGarbageResponse>;
+  fetch(request: admin.FetchRequest, call: Call): AsyncIterable<admin.IFetchProgress>;
+}
+
+export function serveAdmin(dispatcher: Dispatcher, daemon: Administration): void {
+  dispatcher.unary(Admin.getStatus, (request, call) => daemon.getStatus(request, call));
+  dispatcher.unary(Admin.reload, () => daemon.reload());
+  dispatcher.unary(Admin.listOutputPaths, (_, call) => daemon.listOutputPaths(call));
+  dispatcher.unary(Admin.removeOutputPath, (request) => daemon.removeOutputPath(request));
+  dispatcher.unary(Admin.collectGarbage, (request, call) => daemon.collectGarbage(request, call));
+  dispatcher.serverStream(Admin.fetch, (request, call) => daemon.fetch(request, call));
+}
