@@ -1,4 +1,5 @@
-// Mocha's dots and failures, then each skipped test under its reason, then the totals alone on the last line.
+// Mocha's dots and failures, then a line for each reason to skip, then the totals alone on the last line.
+const { writeFileSync } = require('node:fs');
 const { reporters } = require('mocha');
 
 /** `skip` in test/fixtures/tools.js leaves the reason on the test, or on a suite above it. */
@@ -7,19 +8,23 @@ function skipReasonOf(runnable) {
 }
 
 module.exports = class TestReporter extends reporters.Dot {
+  static describeTotals({ passes, failures, pending }) {
+    return `${passes} passed, ${failures} failed${pending > 0 ? `, ${pending} skipped` : ''}`;
+  }
+
   constructor(runner, options) {
     super(runner, options);
     const skipped = new Map();
     runner.on('pending', (test) => {
       const reason = skipReasonOf(test);
-      skipped.set(reason, [...(skipped.get(reason) ?? []), test.fullTitle()]);
+      skipped.set(reason, (skipped.get(reason) ?? 0) + 1);
     });
     runner.once('end', () => {
-      for (const [reason, titles] of skipped) {
-        console.log(`Skipped, because ${reason}:\n${titles.map((title) => `  ${title}\n`).join('')}`);
-      }
-      const { passes, failures, pending } = runner.stats;
-      console.log(`${passes} passed, ${failures} failed${pending > 0 ? `, ${pending} skipped` : ''}`);
+      for (const [reason, count] of skipped) console.log(`Skipped ${count}, because ${reason}`);
+      // run-tests.js adds up several runs, and prints the totals itself.
+      const totalsFile = options.reporterOption?.totalsFile;
+      if (totalsFile) writeFileSync(totalsFile, JSON.stringify(runner.stats));
+      else console.log(TestReporter.describeTotals(runner.stats));
     });
   }
 };
