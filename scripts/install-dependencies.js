@@ -17,6 +17,8 @@ const isLinked = lstatSync(join(root, 'node_modules'), { throwIfNoEntry: false }
 
 if (!isLinked && !Object.entries(readJson('package-lock.json').packages).every(isInstalled)) {
   const args = ['ci', '--include=dev', '--no-audit', '--no-fund', '--loglevel=error'];
+  // An outer npm, as in `npm install --global` or `npm pack --dry-run`, hands its settings down.
+  args.push(`--prefix=${root}`, '--global=false', '--location=project', '--dry-run=false');
   const { status, error } = spawnSync('npm', args, { cwd: root, stdio: 'inherit' });
   if (error) console.error(`Could not run npm: ${error.message}`);
   process.exitCode = status ?? 1;
