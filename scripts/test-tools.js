@@ -38,6 +38,7 @@ export const TOOLS = {
   fusermount3: { command: 'fusermount3', debian: 'fuse3' },
   gcc: { command: 'gcc', debian: 'gcc' },
   git: { command: 'git', debian: 'git' },
+  jsonnet: { command: 'jsonnet', debian: 'jsonnet' },
   make: { command: 'make', debian: 'make' },
   openssl: { command: 'openssl', debian: 'openssl' },
   // The system's, which any user can run.

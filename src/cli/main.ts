@@ -3,6 +3,7 @@ import { Command, CommanderError } from 'commander';
 import { Code, StatusError } from '../base/status-error.js';
 import { manifest } from '../config/manifest.js';
 import { ExitCode } from './command.js';
+import { addConfigCommand } from './config.js';
 import { isNotRunning } from './daemon-client.js';
 import { addFetchCommand } from './fetch.js';
 import { addGcCommand } from './gc.js';
@@ -18,6 +19,7 @@ function createProgram(): Command {
     .showHelpAfterError('Add --help for usage.')
     .exitOverride();
   addServeCommand(program);
+  addConfigCommand(program);
   addStatusCommand(program);
   addReloadCommand(program);
   addOutputsCommand(program);

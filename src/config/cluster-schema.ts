@@ -6,7 +6,7 @@ import { parseEndpoint } from './endpoint.js';
 import { isHeaderName, isHeaderValue } from './header-syntax.js';
 import { parsePath } from './locations.js';
 import { parseProxy, proxyFromEnvironment } from './proxy.js';
-import { amount, parsedBy, section } from './schema-parts.js';
+import { amount, flag, parsedBy, section } from './schema-parts.js';
 import { Secret } from './secret.js';
 import { parseDuration } from './units.js';
 
@@ -56,9 +56,23 @@ function headersSchema(home: string, env: NodeJS.ProcessEnv): z.ZodType<Record<s
         value === undefined ? rest : { ...rest, value: new Secret(value) },
       ),
   );
-  return z.record(z.string().transform(parsedBy(parseHeaderName)), source, {
+  const headers = z.record(z.string().transform(parsedBy(parseHeaderName)), source, {
     error: (issue) => (issue.code === 'invalid_key' ? issue.issues[0]?.message : 'must be an object'),
   });
+  // Names lose their case, and the later of two would win without a word.
+  return z.preprocess((value, context) => {
+    const names = Object.keys(typeof value === 'object' ? (value ?? {}) : {}).map((name) =>
+      name.toLowerCase(),
+    );
+    const twice = names.find((name, index) => names.indexOf(name) !== index);
+    if (twice !== undefined)
+      context.addIssue({
+        code: 'custom',
+        path: [twice],
+        message: 'given twice, in different case; keep one',
+      });
+    return value;
+  }, headers);
 }
 
 function helperSchema(home: string): z.ZodType<ClusterConfig['credentialHelper']> {
@@ -110,7 +124,7 @@ export function clusterSchema(
   const keys = section(
     {
       url,
-      readOnly: z.boolean('must be true or false').optional(),
+      readOnly: flag().optional(),
       bes: url.optional(),
       tls: tlsSchema(home).optional(),
       proxy: orFalse(parseProxy, 'a URL').optional(),

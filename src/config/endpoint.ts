@@ -2,6 +2,7 @@ import { isIPv6 } from 'node:net';
 import { invalidArgument, quote } from '../base/status-error.js';
 import type { Endpoint } from './config.js';
 import { checkSocketPath, parsePath } from './locations.js';
+import { nearest } from './nearest.js';
 
 const SPELLINGS = 'use grpcs://HOST[:PORT], grpc://HOST[:PORT], unix:/PATH, or a bare host for TLS';
 const HOST_AND_PORT = /^(?:\[([^\]]+)\]|(\w[\w.-]*))(?::(\d+))?$/;
@@ -19,7 +20,9 @@ export function parseEndpoint(url: string, home: string): Endpoint {
   const [, scheme = 'grpcs', rest = ''] = /^(?:([a-z][a-z0-9+.-]*):\/\/)?(.*?)\/?$/is.exec(url) ?? [];
   const tls = scheme.toLowerCase() === 'grpcs';
   if (!tls && scheme.toLowerCase() !== 'grpc') {
-    throw invalidArgument(`${quote(url)} has the unsupported scheme ${quote(scheme)}; ${SPELLINGS}`);
+    const meant = nearest(scheme.replace(/^http/i, 'grpc'), ['grpcs', 'grpc']);
+    const advice = meant ? `did you mean ${quote(`${meant}://${rest}`)}?` : SPELLINGS;
+    throw invalidArgument(`${quote(url)} has the unsupported scheme ${quote(scheme)}; ${advice}`);
   }
   if (/^[^/]+\//.test(rest)) {
     throw invalidArgument(`${quote(url)} has a path; an instance name goes in --remote_instance_name`);

@@ -1,10 +1,13 @@
-import { existsSync } from 'node:fs';
-import { readFile } from 'node:fs/promises';
+import { lstat } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
-import { StatusError, errnoOf, invalidArgument } from '../base/status-error.js';
+import { errnoOf, invalidArgument } from '../base/status-error.js';
+import { readConfigText } from './config-text.js';
 import type { Config } from './config.js';
+import { evaluateJsonnet } from './evaluate-jsonnet.js';
 import { type Locations, findLocations } from './locations.js';
 import { parseConfig } from './parse-config.js';
+import { parseJson } from './parse-json.js';
+import { isWithin } from './schema.js';
 
 export interface LoadedConfig {
   readonly config: Config;
@@ -12,43 +15,45 @@ export interface LoadedConfig {
   readonly file: string | undefined;
 }
 
-/** A Jsonnet file is found too, so that it is refused rather than passed over in silence. */
-function findConfigFile({ configDirectory }: Locations): string | undefined {
-  const candidates = ['clientd.json', 'clientd.jsonnet'].map((name) => join(configDirectory, name));
-  return candidates.find((file) => existsSync(file));
+/** A broken link or a closed folder counts as a file, so that reading it fails and the defaults do not take over. */
+async function changedAtMs(file: string): Promise<number | undefined> {
+  try {
+    return (await lstat(file)).mtimeMs;
+  } catch (error) {
+    if (errnoOf(error) === 'ENOENT' || errnoOf(error) === 'ENOTDIR') return undefined;
+    throw invalidArgument(`${file}: cannot be looked for (${errnoOf(error)})`, { cause: error });
+  }
 }
 
-/** V8's message may quote the text around the fault, which is not for a log. It gives an offset, not a line. */
-function describeSyntaxError(message: string, text: string): string {
-  const [, what, offset] = /^(.*?)(?: in JSON)? at position (\d+)/.exec(message) ?? [];
-  if (what === undefined) return message.replace(/, (\.\.\.)?".*$/s, '');
-  return `${what} on line ${text.slice(0, Number(offset)).split('\n').length}`;
+/** The user's own config file, if there is one. */
+export async function findConfigFile({ configDirectory }: Locations): Promise<string | undefined> {
+  const json = join(configDirectory, 'clientd.json');
+  const jsonnet = join(configDirectory, 'clientd.jsonnet');
+  const jsonAtMs = await changedAtMs(json);
+  const jsonnetAtMs = await changedAtMs(jsonnet);
+  if (jsonnetAtMs === undefined) return jsonAtMs === undefined ? undefined : json;
+  if (jsonAtMs === undefined) return jsonnet;
+  const [older, newer] = jsonAtMs <= jsonnetAtMs ? [json, jsonnet] : [jsonnet, json];
+  throw invalidArgument(
+    `there are two configs; move what you need into ${newer}, and remove the older, ${older}`,
+  );
 }
 
-async function readConfigFile(file: string): Promise<unknown> {
-  if (file.endsWith('.jsonnet')) {
-    throw invalidArgument(`${file}: Jsonnet is not supported; write the config as JSON, in clientd.json`);
-  }
-  let text: string;
-  try {
-    text = (await readFile(file, 'utf8')).replace(/^\uFEFF/, '');
-  } catch (error) {
-    const reason = errnoOf(error) === 'ENOENT' ? 'no such file' : StatusError.from(error).message;
-    throw invalidArgument(`${file}: ${reason}`, { cause: error });
-  }
-  try {
-    return text.trim() === '' ? {} : JSON.parse(text);
-  } catch (error) {
-    throw invalidArgument(
-      `${file}: not valid JSON: ${describeSyntaxError(StatusError.from(error).message, text)}`,
-    );
-  }
+async function readConfigFile(file: string, env: NodeJS.ProcessEnv): Promise<unknown> {
+  const saved = await readConfigText(file);
+  const isJsonnet = /\.(jsonnet|libsonnet)$/i.test(file) && saved.text.trim() !== '';
+  return parseJson(isJsonnet ? await evaluateJsonnet(file, saved, env) : saved.text, file);
 }
 
 /** Loads the named file, else the user's own, else the defaults. */
 export async function loadConfig(named: string | undefined, env: NodeJS.ProcessEnv): Promise<LoadedConfig> {
   const locations = findLocations(env);
-  const file = named === undefined ? findConfigFile(locations) : resolve(named);
-  const value = file === undefined ? {} : await readConfigFile(file);
-  return { config: parseConfig(value, file ?? 'the default config', locations, env), file };
+  const file = named === undefined ? await findConfigFile(locations) : resolve(named);
+  const value = file === undefined ? {} : await readConfigFile(file, env);
+  const config = parseConfig(value, file ?? 'the default config', locations, env);
+  // On a reload, the daemon would wait on itself to read it.
+  if (file !== undefined && config.mount && isWithin(file, config.mount.path)) {
+    throw invalidArgument(`${file}: mount.path: the mount would hide this file; move one of them`);
+  }
+  return { config, file };
 }

@@ -1,19 +1,19 @@
 import type { z } from 'zod';
 import { StatusError, invalidArgument, quote } from '../base/status-error.js';
+import { adviseOnKey } from './advise-on-key.js';
 import type { Config } from './config.js';
+import { keyName } from './key-name.js';
+import { knownKeys } from './known-keys.js';
 import { type Locations, checkSocketPath } from './locations.js';
 import { configSchema, isWithin } from './schema.js';
 
-/** Spells a key as JavaScript would: `cache.maxSize`, `clusters["a/b"].url`. */
-function keyName(path: readonly PropertyKey[]): string {
-  const parts = path.map(String).map((key) => (/^[a-z]\w*$/i.test(key) ? `.${key}` : `[${quote(key)}]`));
-  return parts.join('').replace(/^\./, '') || 'the top level';
-}
-
-function describeIssue(issue: z.core.$ZodIssue): string[] {
-  const paths =
-    issue.code === 'unrecognized_keys' ? issue.keys.map((key) => [...issue.path, key]) : [issue.path];
-  return paths.map((path) => `${keyName(path)}: ${issue.message}`);
+function describeIssue(issue: z.core.$ZodIssue, schema: z.ZodType): string[] {
+  if (issue.code !== 'unrecognized_keys') return [`${keyName(issue.path)}: ${issue.message}`];
+  const section = issue.path.map(String);
+  const known = knownKeys(schema);
+  return issue.keys.map(
+    (key) => `${keyName([...section, key])}: unknown key; ${adviseOnKey(key, section, known)}`,
+  );
 }
 
 /** The daemon would wait on itself to read them. */
@@ -42,9 +42,10 @@ export function parseConfig(
   locations: Locations,
   env: NodeJS.ProcessEnv = {},
 ): Config {
-  const result = configSchema(locations, env).safeParse(value);
+  const schema = configSchema(locations, env);
+  const result = schema.safeParse(value);
   if (!result.success) {
-    const faults = result.error.issues.flatMap(describeIssue);
+    const faults = result.error.issues.flatMap((issue) => describeIssue(issue, schema));
     throw invalidArgument(faults.map((fault) => `${source}: ${fault}`).join('\n'));
   }
   try {

@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import { StatusError } from '../base/status-error.js';
+import { nearest } from './nearest.js';
 
 /** Makes a transform of a parser that throws, so that its message is reported with its key. */
 export function parsedBy<T>(parse: (text: string) => T) {
@@ -14,15 +15,30 @@ export function parsedBy<T>(parse: (text: string) => T) {
   };
 }
 
-/** An object that refuses unknown keys, and says which ones it knows. */
+/** An object that refuses unknown keys. */
 export function section<Shape extends z.ZodRawShape>(
   shape: Shape,
   expected = 'an object',
 ): z.ZodObject<Shape, z.core.$strict> {
-  const known = Object.keys(shape).join(', ');
-  return z.strictObject(shape, {
-    error: ({ code }) =>
-      code === 'unrecognized_keys' ? `unknown key; the keys here are ${known}` : `must be ${expected}`,
+  return z.strictObject(shape, `must be ${expected}`);
+}
+
+/** One of a few words. Its error names the nearest. */
+export function choice<const Word extends string>(
+  words: readonly Word[],
+  expected: string,
+): z.ZodType<Word, Word> {
+  return z.enum(words, {
+    error: ({ input }) => {
+      const meant = typeof input === 'string' ? nearest(input, words) : undefined;
+      return `must be ${expected}${meant === undefined ? '' : `; did you mean "${meant}"?`}`;
+    },
+  });
+}
+
+export function flag(): z.ZodBoolean {
+  return z.boolean({
+    error: ({ input }) => `must be true or false${typeof input === 'string' ? ', without quotes' : ''}`,
   });
 }
 

@@ -5,7 +5,7 @@ import { clusterSchema } from './cluster-schema.js';
 import type { ClusterConfig, Config, ListenAddress } from './config.js';
 import { parseListenAddress } from './listen-address.js';
 import { type Locations, parsePath } from './locations.js';
-import { amount, parsedBy, section } from './schema-parts.js';
+import { amount, choice, flag, parsedBy, section } from './schema-parts.js';
 import { parseDuration, parseSize } from './units.js';
 
 const MIN_CACHE_BYTES = 1024 * 1024;
@@ -87,8 +87,8 @@ function mountSchema({ home, cacheDirectory }: Locations): z.ZodType<Config['mou
   };
   const keys = {
     path: z.string('must be a path').transform(parsedBy(parseMountPath)).prefault('~/clientd'),
-    driver: z.enum(['kernel', 'libfuse'], 'must be "kernel" or "libfuse"').prefault('kernel'),
-    allowOther: z.boolean('must be true or false').prefault(false),
+    driver: choice(['kernel', 'libfuse'], '"kernel" or "libfuse"').prefault('kernel'),
+    allowOther: flag().prefault(false),
     retryFor: amount(parseDuration, 'a duration, such as "5m"').prefault('5m'),
   };
   // Not a union with `false`, which would report a fault in one key as a fault of the whole section.
@@ -109,6 +109,7 @@ export function configSchema(locations: Locations, env: NodeJS.ProcessEnv): z.Zo
   const directory = locations.cacheDirectory;
   const socketPath = join(directory, 'grpc');
   return section({
+    $schema: z.string('must be the path or URL of a JSON Schema').optional(),
     clusters: clustersSchema(locations.home, socketPath, env).prefault({}),
     cache: section({
       maxSize: amount(parseCacheSize, 'a size, such as "20GiB"').prefault('20GiB'),
@@ -120,10 +121,13 @@ export function configSchema(locations: Locations, env: NodeJS.ProcessEnv): z.Zo
     }).prefault({}),
     grpc: section({ listen: listenSchema().prefault([]) }).prefault({}),
     log: section({
-      level: z.enum(LOG_LEVELS, `must be one of ${LOG_LEVELS.join(', ')}`).prefault('info'),
+      level: choice(LOG_LEVELS, `one of ${LOG_LEVELS.join(', ')}`).prefault('info'),
     }).prefault({}),
-  }).transform(({ cache, outputs, ...rest }) => ({
-    ...rest,
+  }).transform(({ clusters, cache, mount, outputs, grpc, log }) => ({
+    clusters,
+    mount,
+    grpc,
+    log,
     cache: { directory, maxSizeBytes: cache.maxSize, existenceForMs: cache.existenceFor },
     outputs: { keepForMs: outputs.keepFor },
     socketPath,

@@ -82,9 +82,30 @@ describe('parseConfig', () => {
     [withKeys({ headers: { te: 'x' } }), 'clusters.a.headers.te: not the name'],
     [withKeys({ maxCalls: { uploads: 0 } }), 'clusters.a.maxCalls.uploads: must be at least 1'],
     [withKeys({ credentialHelper: './h' }), 'clusters.a.credentialHelper.path: "./h" must start'],
+    [withKeys({ headers: { K: 'a', k: 'b' } }), 'clusters.a.headers.k: given twice'],
+    [withKeys({ headers: { 'k: hunter2': 'a' } }), 'clusters.a.headers["k…"]: not the name'],
+    [withKeys({ read_only: true }), 'clusters.a.read_only: unknown key; did you mean "readOnly"?'],
+    [withKeys({ readOnly: 'true' }), 'clusters.a.readOnly: must be true or false, without quotes'],
+    [withKeys({ ca: '/c' }), 'clusters.a.ca: unknown key; it belongs at clusters.a.tls.ca'],
+    [
+      withKeys({ url: 'https://h' }),
+      'clusters.a.url: "https://h" has the unsupported scheme "https"; did you mean "grpcs://h"?',
+    ],
+    [{ maxSize: '1G' }, 'maxSize: unknown key; it belongs at cache.maxSize'],
+    [{ cache: { retryFor: '1m' } }, 'cache.retryFor: unknown key; it belongs at mount.retryFor'],
+    [{ url: 'h' }, 'url: unknown key; it belongs at clusters.NAME.url'],
+    [
+      { 'cache.maxSize': '1G' },
+      '["cache.maxSize"]: unknown key; write it nested, as {"cache": {"maxSize": …}}',
+    ],
+    [{ cahce: {} }, 'cahce: unknown key; did you mean "cache"?'],
+    [{ log: { zzz: 1 } }, 'log.zzz: unknown key; the keys here are level'],
+    [{ mount: { mountPath: '/m' } }, "mount.mountPath: unknown key; it is bb_clientd's; use mount.path"],
+    [{ useNFSv4: false }, "useNFSv4: unknown key; it is bb_clientd's, and clientd needs nothing"],
+    [{ mount: { driver: 'kernal' } }, 'mount.driver: must be "kernel" or "libfuse"; did you mean "kernel"?'],
     [[], 'the top level: must be an object'],
-    [{ cluster: {} }, 'cluster: unknown key; the keys here are clusters, cache'],
-    [{ cache: { maxsize: '1G' } }, 'cache.maxsize: unknown key; the keys here are maxSize'],
+    [{ cluster: {} }, 'cluster: unknown key; did you mean "clusters"?'],
+    [{ cache: { maxsize: '1G' } }, 'cache.maxsize: unknown key; did you mean "maxSize"?'],
     [{ cache: { maxSize: 'big' } }, 'cache.maxSize: "big" is not a size'],
     [{ cache: { maxSize: 20 } }, 'cache.maxSize: "20" is under the least size'],
     [{ cache: { maxSize: null } }, 'cache.maxSize: must be a size'],
@@ -190,14 +211,7 @@ describe('loadConfig', () => {
   it('keeps the text around a syntax error out of the message', async () => {
     const file = save('a.json', '{"clusters": {"a": hunter2}}');
     await assert.rejects(loadConfig(file, { HOME: home }), {
-      message: /not valid JSON: Unexpected token 'h'$/,
-    });
-  });
-
-  it('does not pass over a Jsonnet file in silence', async () => {
-    save('.config/clientd/clientd.jsonnet', '{}');
-    await assert.rejects(loadConfig(undefined, { HOME: home }), {
-      message: /clientd\.jsonnet: Jsonnet is not/,
+      message: /not valid JSON: text must be in double quotes on line 1$/,
     });
   });
 

@@ -1,0 +1,26 @@
+// clientd's built-in defaults. A config may extend them, from any folder:
+//
+//   (import 'clientd_defaults.jsonnet') + {
+//     clusters+: { '': 'grpcs://remote.example.com' },
+//     cache+: { maxSize: '50GiB' },
+//   }
+{
+  // Instance name prefix: a URL, or an object with `url`. The prefix '' is the default cluster.
+  clusters: {},
+  cache: {
+    maxSize: '20GiB',
+    // Keep it well under the time that a cluster keeps an unused blob.
+    existenceFor: '5m',
+  },
+  // `mount: false` serves the socket alone.
+  mount: {
+    path: '~/clientd',
+    driver: 'kernel',
+    allowOther: false,
+    retryFor: '5m',
+  },
+  outputs: { keepFor: '30d' },
+  // Loopback addresses beside the socket.
+  grpc: { listen: [] },
+  log: { level: 'info' },
+}
