@@ -35,6 +35,7 @@ export const TOOLS = {
   fsx: { command: 'fsx', cargo: ['fsx@0.3.2'], installedAt: 'bin/fsx' },
   bwrap: { command: 'bwrap', debian: 'bubblewrap' },
   'dpkg-deb': { command: 'dpkg-deb', debian: 'dpkg' },
+  fish: { command: 'fish', debian: 'fish' },
   fusermount3: { command: 'fusermount3', debian: 'fuse3' },
   gcc: { command: 'gcc', debian: 'gcc' },
   git: { command: 'git', debian: 'git' },
@@ -47,6 +48,7 @@ export const TOOLS = {
   sqlite3: { command: 'sqlite3', debian: 'sqlite3' },
   tar: { command: 'tar', debian: 'tar' },
   zip: { command: 'zip', debian: 'zip' },
+  zsh: { command: 'zsh', debian: 'zsh' },
   zstd: { command: 'zstd', debian: 'zstd' },
 };
 

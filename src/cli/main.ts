@@ -9,6 +9,8 @@ import { addFetchCommand } from './fetch.js';
 import { addGcCommand } from './gc.js';
 import { addOutputsCommand } from './outputs.js';
 import { addReloadCommand } from './reload.js';
+import { addCompletionCommand } from './completion.js';
+import { addDoctorCommand } from './doctor.js';
 import { addServeCommand } from './serve.js';
 import { addStatusCommand } from './status.js';
 
@@ -25,6 +27,8 @@ function createProgram(): Command {
   addOutputsCommand(program);
   addFetchCommand(program);
   addGcCommand(program);
+  addDoctorCommand(program);
+  addCompletionCommand(program);
   return program;
 }
 

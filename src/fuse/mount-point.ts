@@ -24,6 +24,22 @@ const OWN_NAMES = new Set(['cas', 'outputs', 'scratch']);
 
 const isRoot = (): boolean => process.getuid?.() === 0;
 
+export const FUSE_REMEDIES = {
+  noDevice: 'run "sudo modprobe fuse", or pass the device to the container',
+  closedDevice: 'let users open it, with "sudo chmod 666 /dev/fuse"',
+  noFusermount: 'install FUSE 3, as with "sudo apt install fuse3"',
+  allowOther: 'add that line to /etc/fuse.conf, or turn mount.allowOther off',
+  notEmpty: 'move it, or set mount.path',
+  taken: 'unmount it, or set mount.path',
+} as const;
+
+/** A FUSE mount on the mount point. It is ours if a daemon of this cache folder made it. */
+export interface MountState {
+  readonly health: 'live' | 'dead' | 'hung';
+  readonly isOurs: boolean;
+  readonly row: MountRow;
+}
+
 /** Mounts are named for their cache folder, so that a daemon knows its predecessor's. */
 function sourceOf(cacheDirectory: string): string {
   return `clientd-${createHash('sha256').update(cacheDirectory).digest('hex').slice(0, 12)}`;
@@ -61,15 +77,41 @@ export class MountPoint {
   /** Clears a dead mount and makes the folder. Refuses to hide files or another daemon's mount. */
   static async prepare({ path, allowOther }: MountConfig, cacheDirectory: string): Promise<MountPoint> {
     const mountPoint = new MountPoint(resolveLinks(path), sourceOf(cacheDirectory), allowOther);
+    mkdirSync(dirname(mountPoint.path), { recursive: true });
     await mountPoint.clearDeadMounts();
     mkdirSync(mountPoint.path, { recursive: true, mode: 0o700 });
-    const stranger = readdirSync(mountPoint.path).find((name) => !OWN_NAMES.has(name));
+    const stranger = mountPoint.findStranger();
     if (stranger !== undefined) {
       throw failedPrecondition(
-        `${path} is not empty (it holds "${stranger}"), and a mount would hide that; move it, or set mount.path`,
+        `${path} is not empty (it holds "${stranger}"), and a mount would hide that; ${FUSE_REMEDIES.notEmpty}`,
       );
     }
     return mountPoint;
+  }
+
+  /** Changes nothing on disk. */
+  static locate({ path, allowOther }: MountConfig, cacheDirectory: string): MountPoint {
+    return new MountPoint(resolveLinks(path), sourceOf(cacheDirectory), allowOther);
+  }
+
+  /** Nothing if no FUSE file system is mounted here. */
+  async probe(): Promise<MountState | undefined> {
+    const row = this.topMount();
+    if (!row?.type.startsWith('fuse')) return undefined;
+    const isOurs = row.source === this.source;
+    const probe = await runProgram('stat', ['--file-system', this.path], { timeoutMs: PROBE_TIMEOUT_MS });
+    if (/not connected|connection abort/i.test(probe.stderr)) return { health: 'dead', isOurs, row };
+    return { health: probe.exitCode === undefined ? 'hung' : 'live', isOurs, row };
+  }
+
+  /** A name that a mount would hide. Only for a folder with no FUSE mount on it. */
+  findStranger(): string | undefined {
+    return readdirSync(this.path).find((name) => !OWN_NAMES.has(name));
+  }
+
+  /** Leaves alone whatever may still have a daemon. */
+  async detachIfDead(): Promise<void> {
+    while ((await this.probe())?.health === 'dead') await this.detach();
   }
 
   /** The options that any driver mounts with. */
@@ -92,18 +134,14 @@ export class MountPoint {
   /** Returns the connection's descriptor. */
   async mount(): Promise<number> {
     if (!existsSync('/dev/fuse')) {
-      throw failedPrecondition(
-        'there is no /dev/fuse; run "sudo modprobe fuse", or pass the device to the container',
-      );
+      throw failedPrecondition(`there is no /dev/fuse; ${FUSE_REMEDIES.noDevice}`);
     }
     try {
       return await this.mountWithFusermount();
     } catch (error) {
       if (errnoOf(error) !== 'ENOENT') throw error;
       if (isRoot()) return this.mountDirectly();
-      throw failedPrecondition(
-        'fusermount3 is not installed; install FUSE 3, as with "sudo apt install fuse3"',
-      );
+      throw failedPrecondition(`fusermount3 is not installed; ${FUSE_REMEDIES.noFusermount}`);
     }
   }
 
@@ -150,16 +188,12 @@ export class MountPoint {
   }
 
   private async clearDeadMounts(): Promise<void> {
-    for (let row = this.topMount(); row?.type.startsWith('fuse'); row = this.topMount()) {
-      const probe = await runProgram('stat', ['--file-system', this.path], { timeoutMs: PROBE_TIMEOUT_MS });
-      const isDead = /not connected|connection abort/i.test(probe.stderr);
-      const isStuckAndOurs = probe.exitCode === undefined && row.source === this.source;
-      if (!isDead && !isStuckAndOurs) {
-        throw failedPrecondition(
-          `something is mounted on ${this.path} already; unmount it, or set mount.path`,
-        );
+    for (let state = await this.probe(); state; state = await this.probe()) {
+      const isStuckAndOurs = state.health === 'hung' && state.isOurs;
+      if (state.health !== 'dead' && !isStuckAndOurs) {
+        throw failedPrecondition(`something is mounted on ${this.path} already; ${FUSE_REMEDIES.taken}`);
       }
-      if (isStuckAndOurs) abort(row);
+      if (isStuckAndOurs) abort(state.row);
       if (this.topMount()) await this.detach();
     }
   }
@@ -181,8 +215,8 @@ export class MountPoint {
 }
 
 const REMEDIES: readonly (readonly [RegExp, string])[] = [
-  [/open \/dev\/fuse: Permission denied/, 'let users open it, with "sudo chmod 666 /dev/fuse"'],
-  [/user_allow_other/, 'add that line to /etc/fuse.conf, or turn mount.allowOther off'],
+  [/open \/dev\/fuse: Permission denied/, FUSE_REMEDIES.closedDevice],
+  [/user_allow_other/, FUSE_REMEDIES.allowOther],
   [/mount failed: Operation not permitted/, 'a container or a NoNewPrivileges setting forbids mounting'],
   [/mount failed: Permission denied/, 'AppArmor may allow mounts only in your home folder; set mount.path'],
 ];
@@ -198,8 +232,7 @@ function explain({ exitCode, stderr }: Outcome): StatusError {
 /** Like `realpath`, but with no `stat` of the last component, which fails on a dead mount. */
 function resolveLinks(path: string): string {
   for (let hops = 0; hops < MAX_SYMLINKS; hops++) {
-    mkdirSync(dirname(path), { recursive: true });
-    const parent = realpathSync(dirname(path));
+    const parent = existsSync(dirname(path)) ? realpathSync(dirname(path)) : resolveLinks(dirname(path));
     path = join(parent, basename(path));
     try {
       path = resolve(parent, readlinkSync(path));
