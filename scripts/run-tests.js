@@ -8,19 +8,19 @@ import TestReporter from './test-reporter.cjs';
 import { locateTool } from './test-tools.js';
 
 const root = fileURLToPath(new URL('..', import.meta.url));
-const EVERY_TEST = 'test/**/*.test.js';
-const SLOW_TESTS = [
-  'test/e2e/**',
-  'test/daemon/serve.test.js',
-  'test/fuse/{cas-action,cas-faults,cas-kinds,conformance,files,libfuse,model,mount-point,tools}.test.js',
-  'test/grpc/operations-service.test.js',
-  'test/outputs/healing.test.js',
-  'test/store/{crash,model}.test.js',
-];
 
 const SETS = {
-  all: { files: [EVERY_TEST] },
-  quick: { files: [EVERY_TEST], ignore: SLOW_TESTS },
+  all: { files: ['test/**/*.test.js'] },
+  // Each layer by itself, and a taste of the mount.
+  quick: {
+    files: [
+      'test/{base,cache,config,grpc,reapi,store,upstream,vfs}/*.test.js',
+      'test/cli/main.test.js',
+      'test/fuse/{cas,scratch}.test.js',
+      'test/outputs/output-paths.test.js',
+    ],
+    ignore: ['test/grpc/operations-service.test.js', 'test/store/{crash,model}.test.js'],
+  },
   // What leans most on Node itself: native addons, node:zlib's zstd, HTTP/2, workers and the mount.
   lts: {
     node: 'node-lts',

@@ -107,6 +107,8 @@ describe('the .deb', function () {
     for (const name of ['copyright', 'LICENSE.node', 'docs/install.md']) {
       assert.ok(listing.includes(` ./usr/share/doc/clientd/${name}\n`), name);
     }
+    const hasCompletion = existsSync(join(PROJECT, 'src/cli/completion.ts'));
+    assert.equal(listing.includes('/bash-completion/completions/clientd'), hasCompletion);
     assert.doesNotMatch(listing, /node_modules\/(typescript|mocha|eslint)\//);
   });
 
