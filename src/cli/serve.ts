@@ -63,7 +63,10 @@ export function addServeCommand(program: Command): void {
   program
     .command('serve')
     .description('run the daemon in the foreground, until SIGTERM or Ctrl-C')
-    .option('--config <file>', 'the config file (default: ~/.config/clientd/clientd.json, if it exists)')
+    .option(
+      '--config <file>',
+      'the config file (default: clientd.json or clientd.jsonnet in ~/.config/clientd)',
+    )
     .addHelpText('after', '\nExample:\n  clientd serve --config clientd.json')
     .action(serve);
 }

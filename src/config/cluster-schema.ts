@@ -115,7 +115,7 @@ export function clusterSchema(
     return { url, endpoint };
   };
   const url = z.string('must be a URL, such as "grpcs://remote.example.com"').transform(parsedBy(parseUrl));
-  const count = z.int('must be a whole number').min(1, 'must be at least 1').optional();
+  const count = z.int('must be a whole number, without quotes').min(1, 'must be at least 1').optional();
   const headerName = z.string('must be the name of a header').transform(parsedBy(parseHeaderName));
   const orFalse = <T>(parse: (text: string) => T, expected: string): z.ZodType<T | false> =>
     z

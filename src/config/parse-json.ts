@@ -36,6 +36,7 @@ function lineAt(text: string, offset: number): number {
 function describeError({ error, offset }: ParseError, text: string): string {
   const name = printParseErrorCode(error);
   const first = name === 'InvalidSymbol' ? text.charAt(offset) : '';
+  if (first === '`') return 'remove the Markdown fence';
   if (first === '#') return 'a comment starts with //, not #';
   if (/[“”„‘’']/.test(first)) return 'text must be in straight double quotes';
   return PROBLEMS[name] ?? 'the text is malformed';
