@@ -230,9 +230,11 @@ function explain({ exitCode, stderr }: Outcome): StatusError {
 }
 
 /** Like `realpath`, but with no `stat` of the last component, which fails on a dead mount. */
-function resolveLinks(path: string): string {
-  for (let hops = 0; hops < MAX_SYMLINKS; hops++) {
-    const parent = existsSync(dirname(path)) ? realpathSync(dirname(path)) : resolveLinks(dirname(path));
+function resolveLinks(path: string, hopsSoFar = 0): string {
+  for (let hops = hopsSoFar; hops < MAX_SYMLINKS; hops++) {
+    const parent = existsSync(dirname(path))
+      ? realpathSync(dirname(path))
+      : resolveLinks(dirname(path), hops);
     path = join(parent, basename(path));
     try {
       path = resolve(parent, readlinkSync(path));

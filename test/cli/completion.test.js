@@ -6,7 +6,7 @@ import { Command } from 'commander';
 import { completionCandidates } from '#clientd/cli/completion-candidates.js';
 import { run } from '../fixtures/child.js';
 import { temporaryDirectory } from '../fixtures/temporary.js';
-import { findTool, skip } from '../fixtures/tools.js';
+import { requireTools } from '../fixtures/tools.js';
 
 const MAIN = fileURLToPath(new URL('../../dist/cli/main.js', import.meta.url));
 
@@ -43,8 +43,7 @@ describe('clientd completion', function () {
 
   for (const [shell, driver] of Object.entries(DRIVERS)) {
     it(`completes commands, options and values in ${shell}`, async function () {
-      const problem = shell !== 'bash' && findTool(shell).problem;
-      if (problem) skip(this, problem);
+      if (shell !== 'bash') requireTools(this, shell);
       const complete = async (line) => {
         const env = { HOME: home, PATH: `${home}:${process.env.PATH}`, LINE: line };
         return (await run(shell, ['-c', driver], { env, cwd: home })).stdout.trim().split('\n');
