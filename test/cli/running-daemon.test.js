@@ -34,7 +34,7 @@ describe('the commands for a running daemon', () => {
     const out = await startBuild('shown');
     const expiry = Math.floor(Date.now() / 1000) + 3600;
     const token = [
-      'e30',
+      Buffer.from('{"alg":"HS256"}').toString('base64url'),
       Buffer.from(JSON.stringify({ exp: expiry })).toString('base64url'),
       'c2VjcmV0',
     ].join('.');
