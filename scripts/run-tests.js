@@ -9,6 +9,8 @@ import { locateTool } from './test-tools.js';
 
 const root = fileURLToPath(new URL('..', import.meta.url));
 
+const MOUNT_TESTS = ['test/fuse/cas.test.js', 'test/fuse/scratch.test.js'];
+
 const SETS = {
   all: { files: ['test/**/*.test.js'] },
   // Each layer by itself, and a taste of the mount.
@@ -16,7 +18,7 @@ const SETS = {
     files: [
       'test/{base,cache,config,grpc,reapi,store,upstream,vfs}/*.test.js',
       'test/cli/main.test.js',
-      'test/fuse/{cas,scratch}.test.js',
+      ...MOUNT_TESTS,
       'test/outputs/output-paths.test.js',
     ],
     ignore: ['test/grpc/operations-service.test.js', 'test/store/{crash,model}.test.js'],
@@ -24,7 +26,7 @@ const SETS = {
   // What leans most on Node itself: native addons, node:zlib's zstd, HTTP/2, workers and the mount.
   lts: {
     node: 'node-lts',
-    files: ['test/{store,reapi,grpc}/*.test.js', 'test/fuse/{cas,scratch}.test.js'],
+    files: ['test/{store,reapi,grpc}/*.test.js', ...MOUNT_TESTS],
   },
 };
 
@@ -33,8 +35,10 @@ const ONE_FAILURE = { passes: 0, failures: 1, pending: 0 };
 function runSet(name, totalsFile) {
   const { node, files, ignore = [] } = SETS[name];
   const { path, problem } = node ? locateTool(node) : { path: process.execPath };
-  if (problem) {
-    console.log(`Cannot run the set "${name}": ${problem}`);
+  // Mocha would only warn of a file that has been renamed.
+  const missing = files.find((file) => !file.includes('*') && !existsSync(join(root, file)));
+  if (problem || missing) {
+    console.log(`Cannot run the set "${name}": ${problem ?? `${missing} is missing`}`);
     return ONE_FAILURE;
   }
   const version = spawnSync(path, ['--version'], { encoding: 'utf8' }).stdout?.trim();
