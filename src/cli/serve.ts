@@ -1,3 +1,4 @@
+import { resolve as resolvePath } from 'node:path';
 import type { Command } from 'commander';
 import { systemClock } from '../base/clock.js';
 import type { Log } from '../base/log.js';
@@ -31,7 +32,9 @@ async function serve(options: { config?: string }): Promise<void> {
   // Loaded here, so that other commands start without them.
   const { loadConfig } = await import('../config/load-config.js');
   const { createLog, isJournal } = await import('../base/log.js');
-  const { config, file } = await loadConfig(options.config, process.env);
+  const named = options.config === undefined ? undefined : resolvePath(options.config);
+  const load = (): ReturnType<typeof loadConfig> => loadConfig(named, process.env);
+  const { config, file } = await load();
   const log = createLog(config.log.level);
   const stopping = stopRequested(log);
   const { systemdNotifier } = await import('../daemon/notify-systemd.js');
@@ -40,7 +43,7 @@ async function serve(options: { config?: string }): Promise<void> {
   // The serving process must never touch its own mount, and the shell that started it may be in there.
   process.chdir('/');
   const { startDaemon } = await import('../daemon/daemon.js');
-  const daemon = await startDaemon({ config, clock: systemClock, log });
+  const daemon = await startDaemon({ config, source: { file, load }, clock: systemClock, log });
   try {
     log.info(
       { pid: process.pid, config: file, socket: config.socketPath, mount: daemon.mountPath },
