@@ -1,26 +1,10 @@
-import { join } from 'node:path';
 import type { Config } from '../config/config.js';
+import { buildFlags, shellWord } from './bazel-flags.js';
 
 interface Served {
   readonly grpcUrls?: readonly string[];
   readonly mountPath: string | undefined;
   readonly mountProblem: string | undefined;
-}
-
-/** Quotes a word so that a shell and a bazelrc both read it as it is. */
-function shellWord(word: string): string {
-  return /^[\w@%+=:,./-]+$/.test(word) ? word : `'${word.replaceAll("'", `'"'"'`)}'`;
-}
-
-function bazelFlags(socketPath: string, mountPath: string | undefined): string[] {
-  const flags = [`--remote_cache=unix:${socketPath}`];
-  if (mountPath !== undefined) {
-    flags.push(
-      `--experimental_remote_output_service=unix:${socketPath}`,
-      `--experimental_remote_output_service_output_path_prefix=${join(mountPath, 'outputs')}`,
-    );
-  }
-  return flags;
 }
 
 function describeRoutes({ clusters }: Config): string[] {
@@ -44,7 +28,7 @@ export function readyMessage(config: Config, { grpcUrls = [], mountPath, mountPr
     ...describeRoutes(config),
     '',
     'Add to your .bazelrc:',
-    ...bazelFlags(config.socketPath, mountPath).map((flag) => `  build ${shellWord(flag)}`),
+    ...buildFlags({ socketPath: config.socketPath, mountPath }).map((flag) => `  build ${shellWord(flag)}`),
   ];
   if (config.clusters.length > 0) {
     const executor = shellWord(`--remote_executor=unix:${config.socketPath}`);

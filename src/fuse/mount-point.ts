@@ -114,6 +114,16 @@ export class MountPoint {
     while ((await this.probe())?.health === 'dead') await this.detach();
   }
 
+  /** Clears what a killed daemon of this cache folder left, wherever it was mounted, and gives the paths. */
+  static async clearLeftovers(cacheDirectory: string): Promise<string[]> {
+    const source = sourceOf(cacheDirectory);
+    const paths = readMountTable()
+      .filter((row) => row.source === source && row.root === '/')
+      .map((row) => row.path);
+    for (const path of paths) await new MountPoint(path, source, false).clearDeadMounts();
+    return paths;
+  }
+
   /** The options that any driver mounts with. */
   get options(): string[] {
     return [

@@ -1,0 +1,58 @@
+import { failedPrecondition } from '../base/status-error.js';
+import { parseEndpoint } from '../config/endpoint.js';
+import { type Locations, findLocations } from '../config/locations.js';
+import { BazelArguments } from './bazel-arguments.js';
+import { cleanFlags } from './bazel-flags.js';
+import { askCanExecute, defaultInstance, findRoute } from './bazel-route.js';
+import { DaemonClient, defaultSocketPath } from './daemon-client.js';
+import { ensureRunning } from './ensure-running.js';
+import { replaceProcess } from './replace-process.js';
+import { readSetupRecord } from './setup-record.js';
+import { printable } from './terminal.js';
+
+/** As a shell has it, and unlike any of Bazel's own. */
+const EXIT_NOT_FOUND = 127;
+
+function warn(message: string): void {
+  console.error(`clientd: ${printable(message)}`);
+}
+
+async function chooseFlags(args: BazelArguments, locations: Locations): Promise<string[]> {
+  const status = await DaemonClient.with((daemon) => daemon.status());
+  if (status.mountProblem) warn(`outputs stay on the disk, as there is no mount: ${status.mountProblem}`);
+  const served = { socketPath: defaultSocketPath(), mountPath: status.mountPath || undefined };
+  if (args.command === 'clean') return cleanFlags(served);
+  const namesEndpoint = args.endpoints.length > 0;
+  if (namesEndpoint && !args.mentionsSocket(served.socketPath)) return args.flagsFor(served);
+  // Through a proxy, the host picks the cluster and the instance name is the cluster's own.
+  if (namesEndpoint && args.valueOf('remote_proxy')) return args.flagsFor(served);
+
+  const clusters = status.clusters.map(({ prefix, url }) => ({
+    prefix: prefix ?? '',
+    url: url ?? '',
+    endpoint: parseEndpoint(url ?? '', locations.home),
+  }));
+  const record = readSetupRecord(locations);
+  const route = findRoute(clusters, args.valueOf('remote_instance_name') ?? defaultInstance(clusters, record.prefix));
+  let canExecute = namesEndpoint ? false : await askCanExecute(route);
+  if (typeof canExecute !== 'boolean') {
+    const { message } = canExecute;
+    canExecute = record.executors.includes(route.url ?? '');
+    warn(`could not ask whether the cluster can execute (${message}); using --remote_${canExecute ? 'executor' : 'cache'}`);
+  }
+  return args.flagsFor({ ...served, ...route, canExecute });
+}
+
+/** Returns only if Bazel cannot be run. */
+export async function runBazel(words: readonly string[]): Promise<void> {
+  const locations = findLocations(process.env);
+  const args = new BazelArguments(words, locations.home);
+  if (args.takesBuildFlags || args.mentionsSocket(defaultSocketPath())) await ensureRunning(locations);
+  const flags = args.takesBuildFlags ? await chooseFlags(args, locations) : [];
+  for (const program of ['bazel', 'bazelisk']) {
+    const errno = replaceProcess(program, args.with(flags));
+    if (errno !== 'ENOENT') throw failedPrecondition(`cannot run ${program} from PATH: ${errno}`);
+  }
+  warn('neither bazel nor bazelisk is on PATH');
+  process.exitCode = EXIT_NOT_FOUND;
+}
