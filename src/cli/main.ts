@@ -2,6 +2,7 @@
 import { Command, CommanderError } from 'commander';
 import { Code, StatusError } from '../base/status-error.js';
 import { manifest } from '../config/manifest.js';
+import { addBazelCommand } from './bazel.js';
 import { ExitCode } from './command.js';
 import { addConfigCommand } from './config.js';
 import { isNotRunning } from './daemon-client.js';
@@ -12,7 +13,10 @@ import { addReloadCommand } from './reload.js';
 import { addCompletionCommand } from './completion.js';
 import { addDoctorCommand } from './doctor.js';
 import { addServeCommand } from './serve.js';
+import { addSetupCommand } from './setup.js';
+import { addStartCommand } from './start.js';
 import { addStatusCommand } from './status.js';
+import { addStopCommand } from './stop.js';
 
 function createProgram(): Command {
   const program = new Command('clientd')
@@ -20,6 +24,10 @@ function createProgram(): Command {
     .version(manifest.version)
     .showHelpAfterError('Add --help for usage.')
     .exitOverride();
+  addSetupCommand(program);
+  addStartCommand(program);
+  addStopCommand(program);
+  addBazelCommand(program);
   addServeCommand(program);
   addConfigCommand(program);
   addStatusCommand(program);
