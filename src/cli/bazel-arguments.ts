@@ -1,5 +1,5 @@
 import { join } from 'node:path';
-import { type BazelTarget, endpointFlag, outputServiceFlags, routeFlags } from './bazel-flags.js';
+import { type BazelTarget, endpointFlag, outputServiceFlags, routeFlags } from '../daemon/bazel-flags.js';
 
 /** Startup options whose value may be the next word, which is then not the command. */
 const STARTUP_OPTIONS_WITH_VALUE = new Set([

@@ -2,7 +2,7 @@ import { existsSync, realpathSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { deadlineExceeded, errnoOf, failedPrecondition } from '../base/status-error.js';
 import type { Locations } from '../config/locations.js';
-import { removeCleanBazelrc } from './clean-bazelrc.js';
+import { removeCleanBazelrc } from '../daemon/clean-bazelrc.js';
 import { tryStatus } from './daemon-client.js';
 import { hasEnded, lockHolder, socketAccepts } from './daemon-process.js';
 import { SERVICE, hasService, systemctl } from './systemctl.js';

@@ -1,5 +1,5 @@
 import type { Config } from '../config/config.js';
-import { buildFlags, shellWord } from './bazel-flags.js';
+import { buildFlags, shellWord } from '../daemon/bazel-flags.js';
 
 interface Served {
   readonly grpcUrls?: readonly string[];

@@ -2,7 +2,7 @@ import { failedPrecondition } from '../base/status-error.js';
 import { parseEndpoint } from '../config/endpoint.js';
 import { type Locations, findLocations } from '../config/locations.js';
 import { BazelArguments } from './bazel-arguments.js';
-import { cleanFlags } from './bazel-flags.js';
+import { cleanFlags } from '../daemon/bazel-flags.js';
 import { askCanExecute, defaultInstance, findRoute } from './bazel-route.js';
 import { DaemonClient, defaultSocketPath } from './daemon-client.js';
 import { ensureRunning } from './ensure-running.js';

@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { z } from 'zod';
 import { failedPrecondition } from '../base/status-error.js';
 import type { Locations } from '../config/locations.js';
-import { readIfPresent } from './user-file.js';
+import { readIfPresent } from '../base/user-file.js';
 
 const recordSchema = z.object({
   /** The cluster that `--config=clientd` builds on. */

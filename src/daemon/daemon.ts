@@ -9,6 +9,7 @@ import { GrpcServer } from '../grpc/grpc-server.js';
 import { Store } from '../store/store.js';
 import { Administrator } from './administrator.js';
 import { CacheLock } from './cache-lock.js';
+import { offerCleanBazelrc, removeCleanBazelrc } from './clean-bazelrc.js';
 import { type ConfigSource, LiveConfig } from './live-config.js';
 import { abortStuckMount, startMount } from './mount.js';
 import { peerUser } from './peer-user.js';
@@ -76,6 +77,8 @@ async function startParts(
   const isOwner = async (socket: Socket): Promise<boolean> =>
     (await peerUser(socket)) === (process.getuid?.() ?? -1);
   for (const address of config.grpc.listen) grpcUrls.push(await server.listenOnTcp(address, isOwner));
+  offerCleanBazelrc(directory, { socketPath: config.socketPath, mountPath: mount.path }, log);
+  started.add('the flags of bazel clean', () => removeCleanBazelrc(directory));
   await server.listenOnSocket(config.socketPath);
 
   return {

@@ -2,9 +2,9 @@ import { lstatSync } from 'node:fs';
 import { join } from 'node:path';
 import { errnoOf } from '../../base/status-error.js';
 import type { Locations } from '../../config/locations.js';
-import { type BazelTarget, buildFlags, shellWord } from '../bazel-flags.js';
-import { cleanBazelrcPath } from '../clean-bazelrc.js';
-import { readIfPresent } from '../user-file.js';
+import { type BazelTarget, buildFlags, shellWord } from '../../daemon/bazel-flags.js';
+import { cleanBazelrcPath } from '../../daemon/clean-bazelrc.js';
+import { readIfPresent } from '../../base/user-file.js';
 import type { SetupChanges } from './setup-changes.js';
 
 const MARK = '# Added by "clientd setup".';

@@ -5,7 +5,7 @@ import type { Config } from '../../config/config.js';
 import { loadConfig } from '../../config/load-config.js';
 import type { Locations } from '../../config/locations.js';
 import { parseConfig } from '../../config/parse-config.js';
-import { readIfPresent } from '../user-file.js';
+import { readIfPresent } from '../../base/user-file.js';
 import type { SetupChanges } from './setup-changes.js';
 
 const EMPTY_CONFIG = '{\n  "clusters": {}\n}\n';

@@ -2,7 +2,7 @@ import { rmSync } from 'node:fs';
 import type { Locations } from '../../config/locations.js';
 import { type SetupRecord, hashOf, readSetupRecord, recordPathOf } from '../setup-record.js';
 import { paint, printLines, printable } from '../terminal.js';
-import { followLinks, readIfPresent, writeAtomically } from '../user-file.js';
+import { followLinks, readIfPresent, writeAtomically } from '../../base/user-file.js';
 
 export interface Change {
   /** Such as "create" or "start". */

@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { chmodSync, lstatSync, mkdirSync, readFileSync, readlinkSync, realpathSync, renameSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { dirname, resolve } from 'node:path';
-import { StatusError, errnoOf, failedPrecondition } from '../base/status-error.js';
+import { StatusError, errnoOf, failedPrecondition } from './status-error.js';
 
 const MAX_SYMLINKS = 40;
 

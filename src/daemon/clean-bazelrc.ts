@@ -1,7 +1,8 @@
 import { rmSync } from 'node:fs';
 import { join } from 'node:path';
+import type { Log } from '../base/log.js';
 import { type BazelTarget, cleanFlags, shellWord } from './bazel-flags.js';
-import { writeAtomically } from './user-file.js';
+import { writeAtomically } from '../base/user-file.js';
 
 /**
  * A plain `bazel clean` reaches the Output Service only with its flags, and with them it fails if nothing answers.
@@ -11,9 +12,14 @@ export function cleanBazelrcPath(cacheDirectory: string): string {
   return join(cacheDirectory, 'clean.bazelrc');
 }
 
-export function writeCleanBazelrc(cacheDirectory: string, target: BazelTarget): void {
+/** A full disk is no reason not to serve. */
+export function offerCleanBazelrc(cacheDirectory: string, target: BazelTarget, log: Log): void {
   const lines = cleanFlags(target).map((flag) => `clean ${shellWord(flag)}\n`);
-  writeAtomically(cleanBazelrcPath(cacheDirectory), Buffer.from(lines.join('')));
+  try {
+    writeAtomically(cleanBazelrcPath(cacheDirectory), Buffer.from(lines.join('')));
+  } catch (error) {
+    log.warn({ err: error }, 'a plain "bazel clean" will not empty the output path');
+  }
 }
 
 export function removeCleanBazelrc(cacheDirectory: string): void {

@@ -1,0 +1,47 @@
+import assert from 'node:assert/strict';
+import { mkdirSync, symlinkSync } from 'node:fs';
+import { join } from 'node:path';
+import { BazelArguments } from '#clientd/cli/bazel-arguments.js';
+import { createHome } from '../fixtures/home.js';
+
+describe('BazelArguments', () => {
+  const parse = (line) => new BazelArguments(line.split(' '), '/h');
+
+  it("puts flags after the command and before the user's, and expands only addresses", () => {
+    const args = parse('--output_base build run --remote_cache unix:~/s --bes_backend=unix://~/b --x=unix:~/x //a -- --remote_cache=unix:~/s');
+    assert.equal(
+      args.with(['--ours']).join(' '),
+      '--output_base build run --ours --remote_cache unix:/h/s --bes_backend=unix:/h/b --x=unix:~/x //a -- --remote_cache=unix:~/s',
+    );
+  });
+
+  it("yields to the user's choice of cache or executor", () => {
+    const flagsOf = (line) => parse(line).flagsFor({ socketPath: '/s', canExecute: true });
+    assert.deepEqual(flagsOf('build'), ['--remote_executor=unix:/s']);
+    assert.deepEqual(flagsOf('build --remote_executor='), ['--remote_cache=unix:/s']);
+    assert.deepEqual(flagsOf('build --remote_cache=grpc://elsewhere'), []);
+  });
+});
+
+describe('clientd bazel', () => {
+  let user, bin;
+  beforeEach(async () => {
+    user = await createHome();
+    bin = join(user.home, 'bin');
+    mkdirSync(bin);
+  });
+  afterEach(() => user.close());
+
+  it('hands over arguments, input and the exit code', async () => {
+    symlinkSync('/bin/sh', join(bin, 'bazelisk'));
+    const args = ['bazel', '-c', 'read line; echo "$line $0"; exit 7', '--version'];
+    const { code, stdout } = await user.clientd(args, { env: { PATH: bin }, input: 'in\n', check: false });
+    assert.deepEqual({ code, stdout }, { code: 7, stdout: 'in --version\n' });
+  });
+
+  it('exits with 127 when there is no Bazel', async () => {
+    const { code, stderr } = await user.clientd(['bazel', 'version'], { env: { PATH: bin }, check: false });
+    assert.equal(code, 127);
+    assert.match(stderr, /neither bazel nor bazelisk/);
+  });
+});

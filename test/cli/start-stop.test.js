@@ -1,0 +1,51 @@
+import assert from 'node:assert/strict';
+import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { hasEnded, lockHolder } from '#clientd/cli/daemon-process.js';
+import { createHome } from '../fixtures/home.js';
+import { requireFuse } from '../fixtures/tools.js';
+
+describe('clientd start and stop, in the background', function () {
+  this.timeout(60_000);
+  let user;
+  before(function () {
+    requireFuse(this);
+  });
+  beforeEach(async () => (user = await createHome()));
+  afterEach(() => user.close());
+
+  it('starts one daemon for two starts at once, and stops it', async () => {
+    const [{ pid }, second] = await Promise.all([user.json(['start']), user.json(['start'])]);
+    assert.equal(second.pid, pid);
+    assert.equal((await user.json(['start'])).outcome, 'running');
+    await user.clientd(['stop', '--dead-mount-only']);
+    assert.equal(await user.isMounted(), true);
+
+    assert.deepEqual(await user.json(['stop']), { stopped: true, pid, clearedMounts: [] });
+    assert.equal(hasEnded(pid), true);
+    assert.equal(await user.isMounted(), false);
+    assert.equal(existsSync(join(user.cacheDirectory, 'clean.bazelrc')), false);
+    assert.match(readFileSync(join(user.cacheDirectory, 'clientd.log'), 'utf8'), /"msg":"stopped"/);
+    assert.equal((await user.clientd(['stop'])).stdout, 'clientd is not running.\n');
+  });
+
+  it('clears what a killed daemon left', async () => {
+    const { pid } = await user.json(['start']);
+    assert.equal(lockHolder(user.cacheDirectory), pid);
+    process.kill(pid, 'SIGKILL');
+    while (!hasEnded(pid)) await sleep(20);
+    assert.equal(existsSync(join(user.cacheDirectory, 'clean.bazelrc')), true);
+    assert.deepEqual((await user.json(['stop', '--dead-mount-only'])).clearedMounts, [user.mountPath]);
+    assert.equal(await user.isMounted(), false);
+    assert.equal(existsSync(join(user.cacheDirectory, 'clean.bazelrc')), false);
+  });
+
+  it('says why the daemon did not start', async () => {
+    mkdirSync(join(user.home, '.config/clientd'), { recursive: true });
+    writeFileSync(join(user.home, '.config/clientd/clientd.json'), '{"cache": {"maxSize": "lots"}}');
+    const { code, stderr } = await user.clientd(['start'], { check: false });
+    assert.equal(code, 2);
+    assert.match(stderr, /did not start:\n.*cache\.maxSize: "lots" is not a size/);
+  });
+});
