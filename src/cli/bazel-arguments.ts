@@ -3,16 +3,44 @@ import { type BazelTarget, endpointFlag, outputServiceFlags, routeFlags } from '
 
 /** Startup options whose value may be the next word, which is then not the command. */
 const STARTUP_OPTIONS_WITH_VALUE = new Set([
-  'bazelrc', 'command_port', 'connect_timeout_secs', 'digest_function', 'experimental_cgroup_parent', 'extra_classpath',
-  'failure_detail_out', 'host_jvm_args', 'host_jvm_profile', 'install_base', 'invocation_policy', 'io_nice_level',
-  'local_startup_timeout_secs', 'macos_qos_class', 'max_idle_secs', 'output_base', 'output_user_root',
-  'server_javabase', 'server_jvm_out', 'unix_digest_hash_attribute_name',
+  'bazelrc',
+  'command_port',
+  'connect_timeout_secs',
+  'digest_function',
+  'experimental_cgroup_parent',
+  'extra_classpath',
+  'failure_detail_out',
+  'host_jvm_args',
+  'host_jvm_profile',
+  'install_base',
+  'invocation_policy',
+  'io_nice_level',
+  'local_startup_timeout_secs',
+  'macos_qos_class',
+  'max_idle_secs',
+  'output_base',
+  'output_user_root',
+  'server_javabase',
+  'server_jvm_out',
+  'unix_digest_hash_attribute_name',
 ]);
 
 /** `build`, and the commands that inherit its options. */
-const BUILD_COMMANDS = new Set(['aquery', 'build', 'clean', 'coverage', 'cquery', 'info', 'mobile-install', 'print_action', 'run', 'test']);
+const BUILD_COMMANDS = new Set([
+  'aquery',
+  'build',
+  'clean',
+  'coverage',
+  'cquery',
+  'info',
+  'mobile-install',
+  'print_action',
+  'run',
+  'test',
+]);
 
-const ADDRESS_OPTION = /^--(?:experimental_)?(?:remote_(?:cache|executor|downloader|proxy|output_service)|bes_backend)$/;
+const ADDRESS_OPTION =
+  /^--(?:experimental_)?(?:remote_(?:cache|executor|downloader|proxy|output_service)|bes_backend)$/;
 
 /** A Bazel command line, in its parts. */
 export class BazelArguments {
@@ -55,7 +83,9 @@ export class BazelArguments {
   }
 
   mentionsSocket(socketPath: string): boolean {
-    return this.options.some((word) => word.endsWith(`unix:${socketPath}`) || word.endsWith(`unix://${socketPath}`));
+    return this.options.some(
+      (word) => word.endsWith(`unix:${socketPath}`) || word.endsWith(`unix://${socketPath}`),
+    );
   }
 
   /** The flags for `target`, less those that would work against the user's own choice of cache or executor. */

@@ -7,7 +7,10 @@ export function addBazelCommand(program: Command): void {
   const command = defineCommand(program, {
     usage: 'bazel [args...]',
     description: 'run Bazel on the daemon, which is started if needed',
-    examples: ['clientd bazel build //...', 'clientd bazel test --remote_executor unix:~/.cache/clientd/grpc //...'],
+    examples: [
+      'clientd bazel build //...',
+      'clientd bazel test --remote_executor unix:~/.cache/clientd/grpc //...',
+    ],
   });
   command
     .helpOption(false)

@@ -4,7 +4,10 @@ import { fileURLToPath } from 'node:url';
 import { DaemonClient, isNotRunning } from './daemon-client.js';
 
 /** In full: a service's PATH may lack `clientd`, or lead to another Node. */
-export const CLIENTD_COMMAND = [process.execPath, fileURLToPath(new URL('main.js', import.meta.url))] as const;
+export const CLIENTD_COMMAND = [
+  process.execPath,
+  fileURLToPath(new URL('main.js', import.meta.url)),
+] as const;
 
 export async function socketAccepts(): Promise<boolean> {
   try {

@@ -3,7 +3,12 @@ import { once } from 'node:events';
 import { closeSync, fstatSync, mkdirSync, openSync, renameSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { type StatusError, deadlineExceeded, failedPrecondition, invalidArgument } from '../base/status-error.js';
+import {
+  type StatusError,
+  deadlineExceeded,
+  failedPrecondition,
+  invalidArgument,
+} from '../base/status-error.js';
 import type { Locations } from '../config/locations.js';
 import { ExitCode } from './command.js';
 import { CLIENTD_COMMAND, lockHolder, socketAccepts } from './daemon-process.js';
@@ -47,7 +52,9 @@ async function acceptsInTime(locations: Locations, isAlive: () => boolean): Prom
     if (!isAlive()) return false;
     if (performance.now() > deadlineMs) {
       const limit = `${START_TIMEOUT_MS / 1000} s`;
-      throw deadlineExceeded(`the daemon is not ready after ${limit}; see ${logPathOf(locations)}, or run "clientd stop"`);
+      throw deadlineExceeded(
+        `the daemon is not ready after ${limit}; see ${logPathOf(locations)}, or run "clientd stop"`,
+      );
     }
     await sleep(POLL_MS);
   }
@@ -85,11 +92,21 @@ async function startInBackground(locations: Locations, spawnsLeft = MAX_SPAWNS):
   }
 
   const log = readIfPresent(logPath) ?? Buffer.alloc(0);
-  const written = log.subarray(log.length < oldSizeBytes ? 0 : oldSizeBytes).toString().trim();
+  const written = log
+    .subarray(log.length < oldSizeBytes ? 0 : oldSizeBytes)
+    .toString()
+    .trim();
   // The lock was held by a daemon that was on its way out.
-  if (written.includes('another daemon') && spawnsLeft > 1) return startInBackground(locations, spawnsLeft - 1);
-  const lines = written.replace(/^clientd: /gm, '').split('\n').slice(-MAX_REASON_LINES);
-  throw startFailure(child.exitCode, lines.join('\n') || `it ended with ${child.signalCode ?? child.exitCode}`);
+  if (written.includes('another daemon') && spawnsLeft > 1)
+    return startInBackground(locations, spawnsLeft - 1);
+  const lines = written
+    .replace(/^clientd: /gm, '')
+    .split('\n')
+    .slice(-MAX_REASON_LINES);
+  throw startFailure(
+    child.exitCode,
+    lines.join('\n') || `it ended with ${child.signalCode ?? child.exitCode}`,
+  );
 }
 
 /** Resolves once the socket accepts, and says what that took. */

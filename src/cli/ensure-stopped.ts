@@ -31,7 +31,8 @@ async function endsOn(signal: NodeJS.Signals, pid: number, timeoutMs: number): P
 
 /** Clears what a killed daemon left, and gives the mounts among that. A live daemon's are left alone. */
 export async function clearDeadMounts({ cacheDirectory }: Locations): Promise<string[]> {
-  if (!existsSync(cacheDirectory) || lockHolder(cacheDirectory) !== undefined || (await socketAccepts())) return [];
+  if (!existsSync(cacheDirectory) || lockHolder(cacheDirectory) !== undefined || (await socketAccepts()))
+    return [];
   removeCleanBazelrc(cacheDirectory);
   if (process.platform !== 'linux') return [];
   const { MountPoint } = await import('../fuse/mount-point.js');
@@ -45,10 +46,13 @@ export async function ensureStopped(locations: Locations): Promise<StopOutcome> 
   if (await hasService(locations)) await systemctl(['stop', SERVICE]);
   if (pid === undefined) {
     if (await socketAccepts()) {
-      throw failedPrecondition('the daemon is not among the processes seen here; stop it outside the container');
+      throw failedPrecondition(
+        'the daemon is not among the processes seen here; stop it outside the container',
+      );
     }
   } else if (!hasEnded(pid)) {
-    const isOver = (await endsOn('SIGTERM', pid, TERM_TIMEOUT_MS)) || (await endsOn('SIGKILL', pid, KILL_TIMEOUT_MS));
+    const isOver =
+      (await endsOn('SIGTERM', pid, TERM_TIMEOUT_MS)) || (await endsOn('SIGKILL', pid, KILL_TIMEOUT_MS));
     if (!isOver) throw deadlineExceeded(`the daemon (pid ${pid}) did not end, even after SIGKILL`);
   }
   return { pid, clearedMounts: await clearDeadMounts(locations) };

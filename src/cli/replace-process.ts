@@ -14,7 +14,12 @@ const SIG_DFL = 0;
  */
 export function replaceProcess(program: string, args: readonly string[]): string {
   const libc = koffi.load(null);
-  const fcntl = libc.func('int fcntl(int, int, ...)') as (fd: number, command: number, type: 'int', value: number) => number;
+  const fcntl = libc.func('int fcntl(int, int, ...)') as (
+    fd: number,
+    command: number,
+    type: 'int',
+    value: number,
+  ) => number;
   const signal = libc.func('intptr_t signal(int, intptr_t)');
   const execvp = libc.func('int execvp(const char *, const char **)');
 

@@ -33,12 +33,17 @@ async function chooseFlags(args: BazelArguments, locations: Locations): Promise<
     endpoint: parseEndpoint(url ?? '', locations.home),
   }));
   const record = readSetupRecord(locations);
-  const route = findRoute(clusters, args.valueOf('remote_instance_name') ?? defaultInstance(clusters, record.prefix));
+  const route = findRoute(
+    clusters,
+    args.valueOf('remote_instance_name') ?? defaultInstance(clusters, record.prefix),
+  );
   let canExecute = namesEndpoint ? false : await askCanExecute(route);
   if (typeof canExecute !== 'boolean') {
     const { message } = canExecute;
     canExecute = record.executors.includes(route.url ?? '');
-    warn(`could not ask whether the cluster can execute (${message}); using --remote_${canExecute ? 'executor' : 'cache'}`);
+    warn(
+      `could not ask whether the cluster can execute (${message}); using --remote_${canExecute ? 'executor' : 'cache'}`,
+    );
   }
   return args.flagsFor({ ...served, ...route, canExecute });
 }

@@ -35,6 +35,8 @@ export function addSetupCommand(program: Command): void {
   })
     .option('--cluster <[NAME=]URL>', 'add a cluster and build on it; if repeated, on the last', collect)
     .option('--dry-run', 'show the changes and make none')
-    .addOption(new Option('--undo', 'take back the changes; data and your own edits stay').conflicts('cluster'))
+    .addOption(
+      new Option('--undo', 'take back the changes; data and your own edits stay').conflicts('cluster'),
+    )
     .action(setup);
 }

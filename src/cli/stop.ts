@@ -10,7 +10,8 @@ async function stop({ json, deadMountOnly }: { json?: boolean; deadMountOnly?: b
     ? { pid: undefined, clearedMounts: await clearDeadMounts(locations) }
     : await ensureStopped(locations);
   if (json) return printJson({ stopped: pid !== undefined, pid, clearedMounts });
-  if (!deadMountOnly) printLines([pid === undefined ? 'clientd is not running.' : `clientd stopped (pid ${pid}).`]);
+  if (!deadMountOnly)
+    printLines([pid === undefined ? 'clientd is not running.' : `clientd stopped (pid ${pid}).`]);
   printLines(clearedMounts.map((path) => `Cleared the dead mount at ${path}.`));
 }
 

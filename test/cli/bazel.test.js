@@ -8,7 +8,9 @@ describe('BazelArguments', () => {
   const parse = (line) => new BazelArguments(line.split(' '), '/h');
 
   it("puts flags after the command and before the user's, and expands only addresses", () => {
-    const args = parse('--output_base build run --remote_cache unix:~/s --bes_backend=unix://~/b --x=unix:~/x //a -- --remote_cache=unix:~/s');
+    const args = parse(
+      '--output_base build run --remote_cache unix:~/s --bes_backend=unix://~/b --x=unix:~/x //a -- --remote_cache=unix:~/s',
+    );
     assert.equal(
       args.with(['--ours']).join(' '),
       '--output_base build run --ours --remote_cache unix:/h/s --bes_backend=unix:/h/b --x=unix:~/x //a -- --remote_cache=unix:~/s',

@@ -1,5 +1,13 @@
 import assert from 'node:assert/strict';
-import { existsSync, lstatSync, mkdirSync, readFileSync, readdirSync, symlinkSync, writeFileSync } from 'node:fs';
+import {
+  existsSync,
+  lstatSync,
+  mkdirSync,
+  readFileSync,
+  readdirSync,
+  symlinkSync,
+  writeFileSync,
+} from 'node:fs';
 import { dirname, join } from 'node:path';
 import { freePort, startCasd } from '../fixtures/casd.js';
 import { Cleanup } from '../fixtures/cleanup.js';
@@ -30,7 +38,8 @@ describe('clientd setup, without systemd', function () {
   it('shows a dry run, and writes nothing', async () => {
     const before = readdirSync(user.home);
     const { stdout } = await user.clientd(['setup', '--dry-run', '--cluster', 'grpc://127.0.0.1:1']);
-    for (const name of [CONFIG, FRAGMENT, '.bazelrc']) assert.ok(stdout.includes(`would create ${path(name)}\n`), stdout);
+    for (const name of [CONFIG, FRAGMENT, '.bazelrc'])
+      assert.ok(stdout.includes(`would create ${path(name)}\n`), stdout);
     assert.match(stdout, /^would start the daemon, in the background/m);
     assert.deepEqual(readdirSync(user.home), before);
   });
@@ -65,7 +74,10 @@ describe('clientd setup, without systemd', function () {
     ]);
 
     const { changes } = await user.json(['setup', '--cluster', `work=${cache.url}`]);
-    assert.deepEqual(changes.map(({ action }) => action), ['change', 'reload', 'change']);
+    assert.deepEqual(
+      changes.map(({ action }) => action),
+      ['change', 'reload', 'change'],
+    );
     assert.deepEqual(flags().slice(0, 3), [
       `--remote_cache=${user.url}`,
       '--remote_instance_name=work',
@@ -88,7 +100,10 @@ describe('clientd setup, without systemd', function () {
     assert.ok(read('.bazelrc').endsWith(`\n${bazelrc}`));
 
     write(FRAGMENT, '# Mine now.\n');
-    assert.match((await user.clientd(['setup', '--dry-run'])).stdout, /kept .*clientd\.bazelrc, which you changed/);
+    assert.match(
+      (await user.clientd(['setup', '--dry-run'])).stdout,
+      /kept .*clientd\.bazelrc, which you changed/,
+    );
     await user.clientd(['setup', '--undo']);
     assert.deepEqual([CONFIG, '.bazelrc', FRAGMENT].map(read), [config, bazelrc, '# Mine now.\n']);
   });
@@ -99,7 +114,9 @@ describe('clientd setup, without systemd', function () {
     assert.equal(existsSync(path('.config')), false);
 
     write(`${CONFIG}net`, '{}');
-    const { code, stderr } = await user.clientd(['setup', '--cluster', 'grpc://127.0.0.1:1'], { check: false });
+    const { code, stderr } = await user.clientd(['setup', '--cluster', 'grpc://127.0.0.1:1'], {
+      check: false,
+    });
     assert.equal(code, 1);
     assert.match(stderr, /clusters\+: /);
     assert.deepEqual(readdirSync(path('.config/clientd')), ['clientd.jsonnet']);

@@ -16,7 +16,10 @@ const BAZEL_TIMEOUT_MS = 240_000;
 function stageBazel() {
   const { program, env } = findLauncher('bazel9', STAGE);
   if (!env.JAVA_HOME) {
-    return { prepare: `touch ${STAGE}; mount --bind ${shellWord(realpathSync(program))} ${STAGE}`, command: STAGE };
+    return {
+      prepare: `touch ${STAGE}; mount --bind ${shellWord(realpathSync(program))} ${STAGE}`,
+      command: STAGE,
+    };
   }
   // conda-forge's build works only with the install base that it comes with, and must be able to lock it.
   const prepare = `
@@ -42,7 +45,11 @@ describe('the service, for an ordinary user under systemd', function () {
     user = cleanup.add(await startUserManager({ prepare }));
     const flags = STARTUP_FLAGS.filter((flag) => flag !== '--nohome_rc').join(' ');
     mkdirSync(path('bin'));
-    writeFileSync(path('bin/bazel'), `#!/bin/sh\nexec ${command} --output_base="$HOME/base" ${flags} "$@"\n`, { mode: 0o755 });
+    writeFileSync(
+      path('bin/bazel'),
+      `#!/bin/sh\nexec ${command} --output_base="$HOME/base" ${flags} "$@"\n`,
+      { mode: 0o755 },
+    );
     await user.run('cp', ['-r', join(user.project, 'test/bazel-workspace'), 'workspace']);
     const env = { PATH: `${path('bin')}:${user.env.PATH}` };
     inWorkspace = { cwd: path('workspace'), env, timeoutMs: BAZEL_TIMEOUT_MS };
@@ -53,7 +60,8 @@ describe('the service, for an ordinary user under systemd', function () {
   const bazel = (...args) => user.run('bazel', args, inWorkspace);
   const shell = async (script) => (await user.run('sh', ['-ec', script])).stdout;
   const json = async (...args) => JSON.parse((await user.clientd([...args, '--json'])).stdout);
-  const property = async (name) => (await user.systemctl(['show', '--value', `--property=${name}`, 'clientd'])).stdout.trim();
+  const property = async (name) =>
+    (await user.systemctl(['show', '--value', `--property=${name}`, 'clientd'])).stdout.trim();
   const outputs = () => shell('find clientd/outputs -name plain.txt -exec cat {} +');
 
   it('installs, enables and starts the unit, once', async () => {
@@ -68,7 +76,12 @@ describe('the service, for an ordinary user under systemd', function () {
   });
 
   it('builds remotely with --config=clientd, and names the cluster in build events', async () => {
-    const { stderr } = await bazel('build', '--config=clientd', `--build_event_json_file=${path('events')}`, '//:plain');
+    const { stderr } = await bazel(
+      'build',
+      '--config=clientd',
+      `--build_event_json_file=${path('events')}`,
+      '//:plain',
+    );
     assert.match(stderr, /\b1 remote\b/);
     assert.equal(await outputs(), 'plain 0\n');
     assert.ok(readFileSync(path('events'), 'utf8').includes(`"bytestream://${cluster.address}/blobs/`));
@@ -122,7 +135,13 @@ describe('the service, for an ordinary user under systemd', function () {
     const clientdBazel = (...args) => user.clientd(['bazel', ...args], inWorkspace);
     assert.match((await clientdBazel('build', '//:plain')).stderr, /\b1 remote cache hit\b/);
     assert.equal(await outputs(), 'plain 0\n');
-    const { stderr } = await clientdBazel('build', '--remote_executor', 'unix:~/.cache/clientd/grpc', '--salt=1', '//:plain');
+    const { stderr } = await clientdBazel(
+      'build',
+      '--remote_executor',
+      'unix:~/.cache/clientd/grpc',
+      '--salt=1',
+      '//:plain',
+    );
     assert.match(stderr, /\b1 remote[.,]/);
     assert.equal(await outputs(), 'plain 1\n');
     await clientdBazel('clean');

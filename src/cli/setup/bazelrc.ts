@@ -25,7 +25,11 @@ export function renderFragment(target: BazelTarget, { cacheDirectory }: Location
 
 /** In Latin-1, which keeps every byte whatever the file's encoding. */
 function readLines(path: string): string[] {
-  return readIfPresent(path)?.toString('latin1').split(/(?<=\n)/) ?? [];
+  return (
+    readIfPresent(path)
+      ?.toString('latin1')
+      .split(/(?<=\n)/) ?? []
+  );
 }
 
 function isOurLine(line: string): boolean {
@@ -38,7 +42,8 @@ export function addImport(changes: SetupChanges): void {
   const fragment = shellWord(fragmentPathOf(changes.locations));
   const wanted = Buffer.from(fragment).toString('latin1');
   const lines = readLines(path);
-  const importOf = (line: string): string | undefined => /^\s*(?:try-)?import\s+(.*?)(?: +#.*)?\s*$/.exec(line)?.[1];
+  const importOf = (line: string): string | undefined =>
+    /^\s*(?:try-)?import\s+(.*?)(?: +#.*)?\s*$/.exec(line)?.[1];
   if (lines.some((line) => importOf(line) === wanted || line.startsWith(`try-import ${wanted} `))) return;
   const rest = lines.filter((line) => !isOurLine(line)).join('');
   try {

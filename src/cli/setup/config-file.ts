@@ -47,9 +47,11 @@ export async function writeConfig(
   const { locations, record } = changes;
   const loaded = await loadConfig(undefined, process.env);
   const file = loaded.file ?? configPathOf(locations);
-  const urlOf = (name: string): string | undefined => loaded.config.clusters.find(({ prefix }) => prefix === name)?.url;
+  const urlOf = (name: string): string | undefined =>
+    loaded.config.clusters.find(({ prefix }) => prefix === name)?.url;
   const wanted = clusters.filter(({ prefix, url }) => urlOf(prefix) !== url);
-  if (loaded.file !== undefined && wanted.length === 0) return { config: loaded.config, file, isChanged: false };
+  if (loaded.file !== undefined && wanted.length === 0)
+    return { config: loaded.config, file, isChanged: false };
 
   const urls = Object.fromEntries(wanted.map(({ prefix, url }) => [prefix, url]));
   // First, since the messages below repeat the URLs, and a refused one may hold a password.

@@ -14,7 +14,9 @@ const RELOAD_TIMEOUT_MS = 60_000;
 
 /** Gives whether a unit changed. */
 async function installUnits(changes: SetupChanges, { unitDirectory }: UserManager): Promise<boolean> {
-  const written = UNITS.filter((name) => changes.generate(join(unitDirectory, name), renderUnit(name, changes.locations)));
+  const written = UNITS.filter((name) =>
+    changes.generate(join(unitDirectory, name), renderUnit(name, changes.locations)),
+  );
   if (written.length > 0 && !changes.dryRun) await systemctl(['daemon-reload']);
   const { UnitFileState } = await serviceProperties('UnitFileState');
   if (UnitFileState !== 'enabled') await changes.act('enable', SERVICE, () => systemctl(['enable', SERVICE]));
@@ -35,13 +37,17 @@ async function runDaemon(changes: SetupChanges, file: string, isConfigChanged: b
 
   const status = await tryStatus();
   if (!status) return changes.act('start', subject, () => ensureRunning(locations));
-  const isOutsideUnit = manager !== undefined && (await serviceProperties('MainPID')).MainPID !== String(status.pid);
-  if (hasNewUnits || isOutsideUnit || (status.configFile !== '' && status.configFile !== file)) return restart();
+  const isOutsideUnit =
+    manager !== undefined && (await serviceProperties('MainPID')).MainPID !== String(status.pid);
+  if (hasNewUnits || isOutsideUnit || (status.configFile !== '' && status.configFile !== file))
+    return restart();
 
   // Even if we changed nothing, since the user may have, and the bazelrc follows the file.
   let needsRestart: readonly string[] = [];
   const reload = async (): Promise<void> => {
-    ({ needsRestart } = await DaemonClient.with((daemon) => daemon.unary(Admin.reload, {}, { timeoutMs: RELOAD_TIMEOUT_MS })));
+    ({ needsRestart } = await DaemonClient.with((daemon) =>
+      daemon.unary(Admin.reload, {}, { timeoutMs: RELOAD_TIMEOUT_MS }),
+    ));
   };
   if (isConfigChanged) await changes.act('reload', 'the running daemon', reload);
   else if (!changes.dryRun) await reload();
@@ -49,7 +55,11 @@ async function runDaemon(changes: SetupChanges, file: string, isConfigChanged: b
 }
 
 /** Without an answer, the last one holds. */
-async function canExecute(changes: SetupChanges, route: BazelRoute, isRouteServed: boolean): Promise<boolean> {
+async function canExecute(
+  changes: SetupChanges,
+  route: BazelRoute,
+  isRouteServed: boolean,
+): Promise<boolean> {
   const { record } = changes;
   const name = route.url ?? 'this machine';
   const couldExecute = record.executors.includes(name);
@@ -60,7 +70,9 @@ async function canExecute(changes: SetupChanges, route: BazelRoute, isRouteServe
   }
   const answer = await askCanExecute(route);
   if (typeof answer !== 'boolean') {
-    changes.note(`could not ask whether ${name} can execute (${answer.message}); using ${flag} until setup is run again`);
+    changes.note(
+      `could not ask whether ${name} can execute (${answer.message}); using ${flag} until setup is run again`,
+    );
     return couldExecute;
   }
   record.executors = answer ? [name] : [];
@@ -76,7 +88,9 @@ export async function install(changes: SetupChanges, clusterOptions: readonly st
 
   const status = await tryStatus();
   if (status?.mountProblem) {
-    changes.note(`the Output Service is left out until setup is run again, as there is no mount: ${status.mountProblem}`);
+    changes.note(
+      `the Output Service is left out until setup is run again, as there is no mount: ${status.mountProblem}`,
+    );
   }
   const route = findRoute(config.clusters, defaultInstance(config.clusters, record.prefix));
   const target = {

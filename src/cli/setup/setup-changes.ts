@@ -17,7 +17,10 @@ function differingLines(before = '', after = ''): string[] {
     const known = new Set(other.split(/\r?\n/));
     return text.split(/\r?\n/).filter((line) => line !== '' && !known.has(line));
   };
-  return [...only(before, after).map((line) => `- ${line}`), ...only(after, before).map((line) => `+ ${line}`)];
+  return [
+    ...only(before, after).map((line) => `- ${line}`),
+    ...only(after, before).map((line) => `+ ${line}`),
+  ];
 }
 
 /** Every change of `setup` goes through here, to be shown, recorded and, in a dry run, left unmade. */
@@ -59,7 +62,10 @@ export class SetupChanges {
     if (before?.equals(content)) return false;
     const isOurs = before === undefined || (this.record.created.includes(path) && this.isUntouched(path));
     if (!this.dryRun) writeAtomically(path, content);
-    this.record.created = [...this.record.created.filter((other) => other !== path), ...(isOurs ? [path] : [])];
+    this.record.created = [
+      ...this.record.created.filter((other) => other !== path),
+      ...(isOurs ? [path] : []),
+    ];
     this.record.hashes[path] = hashOf(content);
     this.saveRecord();
     lines ??= differingLines(before?.toString(), content.toString());
@@ -71,7 +77,8 @@ export class SetupChanges {
   generate(path: string, text: string): boolean {
     const before = readIfPresent(path);
     if (before === undefined || this.isUntouched(path)) return this.write(path, Buffer.from(text));
-    if (before.toString() !== text) this.note(`kept ${path}, which you changed; remove it to have it written anew`);
+    if (before.toString() !== text)
+      this.note(`kept ${path}, which you changed; remove it to have it written anew`);
     return false;
   }
 

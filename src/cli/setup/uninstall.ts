@@ -13,14 +13,17 @@ export async function uninstall(changes: SetupChanges): Promise<void> {
   const { locations, record, dryRun } = changes;
   const wasSetUp = existsSync(recordPathOf(locations));
   const manager = wasSetUp ? await findUserManager(locations) : undefined;
-  if (wasSetUp && (await socketAccepts())) await changes.act('stop', 'the daemon', () => ensureStopped(locations));
+  if (wasSetUp && (await socketAccepts()))
+    await changes.act('stop', 'the daemon', () => ensureStopped(locations));
   else if (!dryRun) await clearDeadMounts(locations);
   if (manager && (await serviceProperties('UnitFileState')).UnitFileState === 'enabled') {
     await changes.act('disable', SERVICE, () => systemctl(['disable', '--now', SERVICE]));
   }
 
   removeImport(changes);
-  const paths = Object.keys(record.hashes).filter((path) => path !== join(locations.home, '.bazelrc') && existsSync(path));
+  const paths = Object.keys(record.hashes).filter(
+    (path) => path !== join(locations.home, '.bazelrc') && existsSync(path),
+  );
   for (const path of paths) {
     if (!changes.isUntouched(path)) changes.note(`kept ${path}, which you changed`);
     else if (path === configPathOf(locations) && !record.created.includes(path)) restoreClusters(changes);

@@ -17,7 +17,10 @@ export function renderUnit(name: string, { configDirectory, cacheDirectory }: Lo
   // Variables are expanded in arguments, but not in the program's path.
   const command = `${unitWord(node)} ${unitWord(script.replaceAll('$', '$$$$'))}`;
   // The manager does not read the shell's profile, where these are often set.
-  const variables = [`XDG_CONFIG_HOME=${dirname(configDirectory)}`, `XDG_CACHE_HOME=${dirname(cacheDirectory)}`];
+  const variables = [
+    `XDG_CONFIG_HOME=${dirname(configDirectory)}`,
+    `XDG_CACHE_HOME=${dirname(cacheDirectory)}`,
+  ];
   const environment = variables.map((variable) => `Environment=${unitWord(variable)}\n`).join('');
   return readFileSync(new URL(`../../../systemd/${name}`, import.meta.url), 'utf8')
     .replaceAll('/usr/bin/clientd', () => command)
