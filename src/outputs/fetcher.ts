@@ -109,29 +109,38 @@ export class Fetcher {
       const [top, ...names] = path.split('/').filter(Boolean);
       if (top === undefined) yield* this.findAll([...TOP_FOLDERS.keys()]);
       else if (top === 'cas') yield* this.findInCas(await this.casNodeAt(names, path), path);
-      else yield* this.findInTree(this.inodeAt(top, names, path), path);
+      else yield* this.findInTree(await this.inodeAt(top, names, path), path);
     }
   }
 
-  private inodeAt(top: string, names: readonly ByteString[], path: ByteString): Inode {
-    const { tree } = this.vfs;
+  private async inodeAt(top: string, names: readonly ByteString[], path: ByteString): Promise<Inode> {
+    const { tree, folders } = this.vfs;
     let inode = tree.rows.inode(TOP_FOLDERS.get(top) ?? 0);
-    for (const name of names) inode = inode && tree.lookup(inode.id, name);
+    for (const name of names) {
+      if (inode) await folders.expand(inode.id);
+      inode = inode && tree.lookup(inode.id, name);
+    }
     if (!inode) throw notInMount(path);
     return inode;
   }
 
   private async *findInTree(root: Inode, rootPath: ByteString): AsyncIterable<Found> {
-    const { tree } = this.vfs;
+    const { tree, folders } = this.vfs;
     const describe = ({ content }: Inode, path: () => ByteString): Found[] => {
       if (content.kind === 'blob') return [{ kind: 'file', address: content, path }];
       return content.kind === 'symlink' ? [{ kind: 'symlink', path }] : [];
     };
     if (!isFolder(root)) return yield* describe(root, () => rootPath);
+    try {
+      await folders.expand(root.id);
+    } catch (cause) {
+      return yield { kind: 'failure', cause, path: () => rootPath };
+    }
     for await (const batch of walkFiles(tree, root.id)) {
-      yield* batch.flatMap(({ inode, parent, name }) =>
-        describe(inode, () => `${tree.bytePathOf(parent)}/${name}`),
-      );
+      for (const { inode, parent, name } of batch) {
+        const path = (): ByteString => `${tree.bytePathOf(parent)}/${name}`;
+        yield* isFolder(inode) ? this.findInTree(inode, path()) : describe(inode, path);
+      }
     }
   }
 

@@ -60,6 +60,7 @@ export class PathResolver {
     for (let name = ahead.pop(); name !== undefined; name = ahead.pop()) {
       const parent = inodes.at(-1) ?? this.root;
       if (!isFolder(parent)) return ABSENT;
+      if (parent.content.kind === 'directory') return UNRESOLVABLE;
       if (name === '..') {
         if (!inodes.pop()) return UNRESOLVABLE;
         names.pop();

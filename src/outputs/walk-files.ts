@@ -11,7 +11,7 @@ export interface WalkedFile {
 
 const ENTRIES_PER_TURN = 2048;
 
-/** Everything but the folders below a folder, in batches. The tree can change between two of them. */
+/** Everything below a folder but the folders that can be entered, in batches. The tree can change between two. */
 export async function* walkFiles(tree: WritableTree, rootId: number): AsyncGenerator<WalkedFile[]> {
   // Depth first and resumed by cookie, so that memory follows the depth alone.
   const stack = [{ id: rootId, afterCookie: 0 }];
@@ -24,7 +24,7 @@ export async function* walkFiles(tree: WritableTree, rootId: number): AsyncGener
       for (const { name, child, cookie } of tree.rows.list(folder.id, folder.afterCookie)) {
         folder.afterCookie = cookie;
         const inode = tree.rows.peekInode(child);
-        if (inode && isFolder(inode)) stack.push({ id: child, afterCookie: 0 });
+        if (inode && isFolder(inode) && inode.content.kind !== 'directory') stack.push({ id: child, afterCookie: 0 });
         else if (inode) batch.push({ parent: folder.id, name, inode });
         isFinished = ++seen < ENTRIES_PER_TURN && stack.at(-1) === folder;
         if (!isFinished) break;

@@ -14,12 +14,14 @@ import type { BlobReader } from './blob-reader.js';
 import type { ByteString } from './byte-string.js';
 import type { CasTree } from './cas/cas-tree.js';
 import { digestAttributes } from './digest-attributes.js';
+import type { DownloadWaits } from './download-waits.js';
 import { fsError } from './fs-error.js';
 import type { KernelCache, KernelView } from './kernel-view.js';
 import type { DiskSpace } from './tree/disk-reserve.js';
 import type { FileContents } from './tree/file-contents.js';
 import type { FilePool } from './tree/file-pool.js';
 import type { Inode } from './tree/inode.js';
+import type { LazyFolders } from './tree/lazy-folders.js';
 import type { Reaper } from './tree/reaper.js';
 import type { Seek } from './tree/sparse-file.js';
 import type { NewNode, RenameMode, WritableTree } from './tree/writable-tree.js';
@@ -38,6 +40,8 @@ export interface FileSystemParts {
   readonly cas: CasTree;
   readonly tree: WritableTree;
   readonly contents: FileContents;
+  readonly folders: LazyFolders;
+  readonly waits: DownloadWaits;
   readonly pool: FilePool;
   readonly reaper: Reaper;
   readonly blobs: BlobReader;
@@ -68,8 +72,10 @@ export class FileSystem {
     if (top) return this.handOut(this.tree.get(top));
     if (this.cas.has(parent))
       return andThen(this.cas.lookup(parent, name), (found) => found && this.retain(found));
-    const inode = this.tree.lookup(this.tree.get(parent).id, name);
-    return inode && this.handOut(inode);
+    return andThen(this.enter(parent), () => {
+      const inode = this.tree.lookup(parent, name);
+      return inode && this.handOut(inode);
+    });
   }
 
   forget(id: number, count: number): void {
@@ -88,7 +94,7 @@ export class FileSystem {
 
   /** Take entries from the result before anything else runs, and only those that will be used. */
   list(id: number, afterCookie: number): Awaitable<Iterable<ListedEntry>> {
-    if (!this.cas.has(id)) return this.listWritable(this.tree.get(id), afterCookie);
+    if (!this.cas.has(id)) return andThen(this.enter(id), () => this.listWritable(id, afterCookie));
     return andThen(this.cas.list(id, afterCookie, FIRST_COOKIE), (entries) =>
       this.listCas(id, entries, afterCookie),
     );
@@ -128,7 +134,7 @@ export class FileSystem {
       this.readBuffer.subarray(0, Math.max(Math.min(length, sizeBytes - position), 0));
     if (!this.cas.has(id)) {
       const inode = this.tree.get(id);
-      return this.parts.contents.read(inode, targetWithin(inode.sizeBytes), position);
+      return this.parts.waits.count(id, this.parts.contents.read(inode, targetWithin(inode.sizeBytes), position));
     }
     const node = this.cas.node(id);
     if (node.kind === 'generated') return node.bytes.subarray(position, position + length);
@@ -142,7 +148,7 @@ export class FileSystem {
     // With no OPEN, nothing stops a writable mapping of a file in `cas/`. Its pages must not outlive the refusal.
     if (this.cas.has(id)) this.parts.kernel.invalidate([{ kind: 'contents', id }]).catch(() => {});
     this.checkWritable(id);
-    return this.parts.contents.write(id, bytes, position, dropPrivileges);
+    return this.parts.waits.count(id, this.parts.contents.write(id, bytes, position, dropPrivileges));
   }
 
   /** `fallocate(2)`, with AllocateFlags. */
@@ -231,8 +237,13 @@ export class FileSystem {
     return this.handOut(this.tree.setAttributes(id, { mtime }));
   }
 
-  private *listWritable(folder: Inode, afterCookie: number): Generator<ListedEntry> {
-    for (const { name, cookie, child } of this.tree.rows.list(folder.id, afterCookie)) {
+  /** The kernel looks a name up before it changes it, so only look-ups and listings need this. */
+  private enter(folder: number): Awaitable<void> {
+    return this.parts.waits.count(folder, this.parts.folders.expand(folder));
+  }
+
+  private *listWritable(folder: number, afterCookie: number): Generator<ListedEntry> {
+    for (const { name, cookie, child } of this.tree.rows.list(folder, afterCookie)) {
       yield { name, cookie, attributes: this.handOut(this.tree.get(child)) };
     }
   }
@@ -251,7 +262,7 @@ export class FileSystem {
 
   private digestOf(id: number): Digest | undefined {
     const content = this.cas.has(id) ? this.cas.node(id) : this.tree.get(id).content;
-    return 'digest' in content ? content.digest : undefined;
+    return 'digest' in content && content.kind !== 'directory' ? content.digest : undefined;
   }
 
   private attributesOf(inode: Inode): Attributes {

@@ -13,11 +13,13 @@ import { CasTree } from './cas/cas-tree.js';
 import { InstanceFolder } from './cas/instance-folder.js';
 import { MessageFolders } from './cas/message-folders.js';
 import { RecentResults } from './cas/recent-results.js';
+import { DownloadWaits } from './download-waits.js';
 import { FileClock } from './file-clock.js';
 import { FileSystem } from './file-system.js';
 import { KernelView } from './kernel-view.js';
 import { FileContents } from './tree/file-contents.js';
 import { FilePool } from './tree/file-pool.js';
+import { LazyFolders } from './tree/lazy-folders.js';
 import { Reaper } from './tree/reaper.js';
 import { TreeRows } from './tree/tree-rows.js';
 import { WritableTree } from './tree/writable-tree.js';
@@ -42,6 +44,8 @@ export interface Vfs {
   readonly fileSystem: FileSystem;
   readonly tree: WritableTree;
   readonly contents: FileContents;
+  readonly folders: LazyFolders;
+  readonly waits: DownloadWaits;
   readonly cas: CasFolder;
   /** Waits, for a while, until what was deleted has let go of its space and its pins. */
   settle(signal: AbortSignal): Promise<void>;
@@ -88,7 +92,9 @@ export function openVfs({
     clock: options.clock,
   });
   const cas = new CasTree(casFolder, owner, () => rows.allocateId());
-  const fileSystem = new FileSystem({ cas, tree, contents, pool, reaper, blobs, kernel, routes });
+  const folders = new LazyFolders(tree, blobs);
+  const waits = new DownloadWaits(tree, options.clock);
+  const fileSystem = new FileSystem({ cas, tree, contents, folders, waits, pool, reaper, blobs, kernel, routes });
 
   async function close(): Promise<void> {
     stopping.abort(unavailable('the daemon is stopping'));
@@ -104,5 +110,5 @@ export function openVfs({
       await options.clock.sleep(SETTLE_WAIT_MS, waiter);
     await rows.sync();
   }
-  return { fileSystem, tree, contents, cas: casFolder, settle, close };
+  return { fileSystem, tree, contents, folders, waits, cas: casFolder, settle, close };
 }

@@ -1,10 +1,9 @@
-import { invalidArgument, quote } from '../../base/status-error.js';
 import type { Digest } from '../../reapi/digest.js';
 import type { Directory, DirectoryEntry } from '../../reapi/directory.js';
 import { type Awaitable, type Timestamp, andThen } from '../attributes.js';
-import { type ByteString, MAX_NAME_BYTES, textToBytes } from '../byte-string.js';
+import type { ByteString } from '../byte-string.js';
 import { type CasEntry, type CasFolder, type CasNode, fixedEntries } from './cas-node.js';
-import { checkTarget, entryNode, timeOf } from './entry-node.js';
+import { entriesByName, entryNode, timeOf } from './entry-node.js';
 
 /** Where a folder and those below it come from: each from its own blob, or all from one Tree. */
 export interface DirectorySource {
@@ -57,13 +56,7 @@ export class DirectoryFolder implements CasFolder {
 
   private accept(directory: Directory): Contents {
     if (this.contents) return this.contents;
-    const contents = new Map<ByteString, DirectoryEntry>();
-    for (const entry of directory.entries) {
-      const name = textToBytes(entry.name);
-      if (name.length > MAX_NAME_BYTES) throw invalidArgument(`the name ${quote(entry.name)} is too long`);
-      if (entry.kind === 'symlink') checkTarget(entry.name, entry.target);
-      contents.set(name, entry);
-    }
+    const contents = entriesByName(directory);
     this.mtime = timeOf(directory.properties);
     this.loadAttributes = undefined;
     return (this.contents = contents);

@@ -1,5 +1,5 @@
 import { invalidArgument, quote } from '../../base/status-error.js';
-import type { DirectoryEntry } from '../../reapi/directory.js';
+import type { Directory, DirectoryEntry } from '../../reapi/directory.js';
 import type { re } from '../../reapi/messages.js';
 import type { Timestamp } from '../attributes.js';
 import { type ByteString, MAX_NAME_BYTES, textToBytes } from '../byte-string.js';
@@ -15,6 +15,18 @@ export function isLegalName(name: ByteString): boolean {
 export function checkTarget(name: string, target: string): void {
   if (target !== '' && !target.includes('\0') && Buffer.byteLength(target) <= MAX_TARGET_BYTES) return;
   throw invalidArgument(`the symlink ${quote(name)} has the illegal target ${quote(target)}`);
+}
+
+/** Refuses a Directory that has an entry which the kernel cannot take. */
+export function entriesByName(directory: Directory): Map<ByteString, DirectoryEntry> {
+  const entries = new Map<ByteString, DirectoryEntry>();
+  for (const entry of directory.entries) {
+    const name = textToBytes(entry.name);
+    if (name.length > MAX_NAME_BYTES) throw invalidArgument(`the name ${quote(entry.name)} is too long`);
+    if (entry.kind === 'symlink') checkTarget(entry.name, entry.target);
+    entries.set(name, entry);
+  }
+  return entries;
 }
 
 /** A file or symlink of a Directory or a result. */

@@ -23,11 +23,20 @@ export interface PoolContent {
   readonly digest: Digest | undefined;
 }
 
+/** A folder that has yet to be filled from its Directory. See LazyFolders. */
+export interface DirectoryContent {
+  readonly kind: 'directory';
+  readonly digest: Digest;
+  /** A `Route.key`. */
+  readonly route: string;
+}
+
 export type Content =
   | { readonly kind: 'none' }
   | { readonly kind: 'symlink'; readonly target: ByteString }
   | BlobContent
-  | PoolContent;
+  | PoolContent
+  | DirectoryContent;
 
 /** Folders, special files, and files that were never written. */
 export const NO_CONTENT: Content = { kind: 'none' };
@@ -42,7 +51,7 @@ export interface Inode extends Attributes {
   readonly content: Content;
 }
 
-const Tag = { NONE: 0, SYMLINK: 1, BLOB: 2, PINNED_BLOB: 3, POOL: 4 } as const;
+const Tag = { NONE: 0, SYMLINK: 1, BLOB: 2, PINNED_BLOB: 3, POOL: 4, DIRECTORY: 5 } as const;
 const PoolFlag = { HAS_HOLES: 1, HAS_DIGEST: 2 } as const;
 
 export function writeInode(row: RowWriter, inode: Inode): void {
@@ -90,6 +99,9 @@ function writeContent(row: RowWriter, content: Content): void {
       row.byte(content.isPinned ? Tag.PINNED_BLOB : Tag.BLOB);
       row.digest(content.digest).text(content.route);
       return;
+    case 'directory':
+      row.byte(Tag.DIRECTORY).digest(content.digest).text(content.route);
+      return;
     case 'pool':
       row.byte(Tag.POOL).id(content.file);
       row.byte((content.hasHoles ? PoolFlag.HAS_HOLES : 0) | (content.digest ? PoolFlag.HAS_DIGEST : 0));
@@ -107,6 +119,8 @@ function readContent(row: RowReader): Content {
     case Tag.BLOB:
     case Tag.PINNED_BLOB:
       return { kind: 'blob', digest: row.digest(), route: row.text(), isPinned: tag === Tag.PINNED_BLOB };
+    case Tag.DIRECTORY:
+      return { kind: 'directory', digest: row.digest(), route: row.text() };
     case Tag.POOL: {
       const file = row.id();
       const flags = row.byte();

@@ -226,7 +226,8 @@ export class WritableTree {
     return {
       id,
       mode: node.mode,
-      links: isFolder(node) ? 2 : 1,
+      // One link on a folder tells `find` that subfolders are not counted.
+      links: isFolder(node) && content.kind !== 'directory' ? 2 : 1,
       uid: node.owner.uid,
       gid: node.owner.gid,
       device: node.device ?? 0,
@@ -262,7 +263,7 @@ export class WritableTree {
     const now = this.clock.now();
     this.save({
       ...parent,
-      links: parent.links === 0 ? 0 : parent.links + subfolders,
+      links: parent.links < 2 ? parent.links : parent.links + subfolders,
       mtime: now,
       ctime: now,
     });
@@ -289,7 +290,8 @@ export class WritableTree {
 
   private checkEmptyFolder(inode: Inode): void {
     if (!isFolder(inode)) throw fsError('ENOTDIR');
-    if (!this.rows.list(inode.id).next().done) throw fsError('ENOTEMPTY');
+    const isUnfilled = inode.content.kind === 'directory' && !inode.content.digest.isEmpty;
+    if (isUnfilled || !this.rows.list(inode.id).next().done) throw fsError('ENOTEMPTY');
   }
 
   private checkNotInside(folderId: number, moved: Inode): void {
