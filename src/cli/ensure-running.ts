@@ -1,6 +1,6 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { closeSync, fstatSync, mkdirSync, openSync, renameSync, statSync } from 'node:fs';
+import { closeSync, fstatSync, mkdirSync, openSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import {
@@ -20,7 +20,6 @@ const START_TIMEOUT_MS = 300_000;
 const POLL_MS = 50;
 const MAX_REASON_LINES = 20;
 const MAX_SPAWNS = 3;
-const MAX_LOG_BYTES = 8 * 1024 * 1024;
 
 export type StartOutcome = 'running' | 'systemd' | 'background';
 
@@ -64,12 +63,10 @@ async function acceptsInTime(locations: Locations, isAlive: () => boolean): Prom
 async function startInBackground(locations: Locations, spawnsLeft = MAX_SPAWNS): Promise<void> {
   const logPath = logPathOf(locations);
   mkdirSync(locations.cacheDirectory, { recursive: true, mode: 0o700 });
-  const isLogFull = (statSync(logPath, { throwIfNoEntry: false })?.size ?? 0) > MAX_LOG_BYTES;
-  if (isLogFull) renameSync(logPath, `${logPath}.1`);
   const logFd = openSync(logPath, 'a', 0o600);
   const oldSizeBytes = fstatSync(logFd).size;
   const [node, script] = CLIENTD_COMMAND;
-  const child = spawn(node, [script, 'serve'], {
+  const child = spawn(node, [script, 'serve', '--stderr-file', logPath], {
     cwd: '/',
     detached: true,
     stdio: ['ignore', 'ignore', logFd],

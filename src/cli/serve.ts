@@ -1,5 +1,5 @@
 import { resolve as resolvePath } from 'node:path';
-import type { Command } from 'commander';
+import { type Command, Option } from 'commander';
 import { systemClock } from '../base/clock.js';
 import type { Log } from '../base/log.js';
 import { readyMessage } from './ready-message.js';
@@ -7,6 +7,7 @@ import { readyMessage } from './ready-message.js';
 /** SIGHUP is among them so that closing the terminal leaves no dead mount. */
 const STOP_SIGNALS = ['SIGTERM', 'SIGINT', 'SIGHUP'] as const;
 const STOP_TIMEOUT_MS = 20_000;
+const MAX_LOG_BYTES = 8 * 1024 * 1024;
 
 /** Resolves when the daemon should stop, and from then on bounds the life of the process. */
 function stopRequested(log: Log): Promise<void> {
@@ -28,14 +29,17 @@ function stopRequested(log: Log): Promise<void> {
   });
 }
 
-async function serve(options: { config?: string }): Promise<void> {
+async function serve(options: { config?: string; stderrFile?: string }): Promise<void> {
   // Loaded here, so that other commands start without them.
   const { loadConfig } = await import('../config/load-config.js');
   const { createLog, isJournal } = await import('../base/log.js');
   const named = options.config === undefined ? undefined : resolvePath(options.config);
   const load = (): ReturnType<typeof loadConfig> => loadConfig(named, process.env);
   const { config, file } = await load();
-  const log = createLog(config.log.level);
+  const log = createLog(
+    config.log.level,
+    options.stderrFile === undefined ? undefined : { path: options.stderrFile, maxSizeBytes: MAX_LOG_BYTES },
+  );
   const stopping = stopRequested(log);
   const { systemdNotifier } = await import('../daemon/notify-systemd.js');
   const notify = systemdNotifier(process.env, log);
@@ -70,6 +74,7 @@ export function addServeCommand(program: Command): void {
       '--config <file>',
       'the config file (default: clientd.json or clientd.jsonnet in ~/.config/clientd)',
     )
+    .addOption(new Option('--stderr-file <file>', 'where standard error goes, to keep that small').hideHelp())
     .addHelpText('after', '\nExample:\n  clientd serve --config clientd.json')
     .action(serve);
 }

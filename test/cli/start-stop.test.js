@@ -30,6 +30,15 @@ describe('clientd start and stop, in the background', function () {
     assert.equal((await user.clientd(['stop'])).stdout, 'clientd is not running.\n');
   });
 
+  it('keeps its log small while it runs', async () => {
+    await user.clientd(['start']);
+    const log = join(user.cacheDirectory, 'clientd.log');
+    writeFileSync(log, Buffer.alloc(9 << 20));
+    await user.clientd(['reload']);
+    assert.match(readFileSync(log, 'utf8'), /^{.*"reloaded the config"}\n$/);
+    assert.equal(readFileSync(`${log}.1`).length, 9 << 20);
+  });
+
   it('clears what a killed daemon left', async () => {
     const { pid } = await user.json(['start']);
     assert.equal(lockHolder(user.cacheDirectory), pid);
