@@ -134,7 +134,8 @@ export class Fetcher {
     try {
       await folders.expand(root.id);
     } catch (cause) {
-      return yield { kind: 'failure', cause, path: () => rootPath };
+      yield { kind: 'failure', cause, path: () => rootPath };
+      return;
     }
     for await (const batch of walkFiles(tree, root.id)) {
       for (const { inode, parent, name } of batch) {

@@ -24,7 +24,8 @@ export async function* walkFiles(tree: WritableTree, rootId: number): AsyncGener
       for (const { name, child, cookie } of tree.rows.list(folder.id, folder.afterCookie)) {
         folder.afterCookie = cookie;
         const inode = tree.rows.peekInode(child);
-        if (inode && isFolder(inode) && inode.content.kind !== 'directory') stack.push({ id: child, afterCookie: 0 });
+        if (inode && isFolder(inode) && inode.content.kind !== 'directory')
+          stack.push({ id: child, afterCookie: 0 });
         else if (inode) batch.push({ parent: folder.id, name, inode });
         isFinished = ++seen < ENTRIES_PER_TURN && stack.at(-1) === folder;
         if (!isFinished) break;

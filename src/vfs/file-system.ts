@@ -134,7 +134,10 @@ export class FileSystem {
       this.readBuffer.subarray(0, Math.max(Math.min(length, sizeBytes - position), 0));
     if (!this.cas.has(id)) {
       const inode = this.tree.get(id);
-      return this.parts.waits.count(id, this.parts.contents.read(inode, targetWithin(inode.sizeBytes), position));
+      return this.parts.waits.count(
+        id,
+        this.parts.contents.read(inode, targetWithin(inode.sizeBytes), position),
+      );
     }
     const node = this.cas.node(id);
     if (node.kind === 'generated') return node.bytes.subarray(position, position + length);

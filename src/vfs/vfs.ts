@@ -94,7 +94,18 @@ export function openVfs({
   const cas = new CasTree(casFolder, owner, () => rows.allocateId());
   const folders = new LazyFolders(tree, blobs);
   const waits = new DownloadWaits(tree, options.clock);
-  const fileSystem = new FileSystem({ cas, tree, contents, folders, waits, pool, reaper, blobs, kernel, routes });
+  const fileSystem = new FileSystem({
+    cas,
+    tree,
+    contents,
+    folders,
+    waits,
+    pool,
+    reaper,
+    blobs,
+    kernel,
+    routes,
+  });
 
   async function close(): Promise<void> {
     stopping.abort(unavailable('the daemon is stopping'));

@@ -75,7 +75,12 @@ export class LazyFolders {
     const node = entryNode(route, entry);
     const { mtime } = node;
     if (node.kind === 'symlink') {
-      return { mode: FileType.SYMLINK | 0o777, owner, mtime, content: { kind: 'symlink', target: node.target } };
+      return {
+        mode: FileType.SYMLINK | 0o777,
+        owner,
+        mtime,
+        content: { kind: 'symlink', target: node.target },
+      };
     }
     const content = { kind: 'blob', digest: node.digest, route, isPinned: false } as const;
     return { mode: FileType.FILE | node.permissions, owner, mtime, content };
