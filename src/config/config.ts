@@ -35,6 +35,8 @@ export interface ClusterConfig {
   readonly prefix: string;
   /** As the user wrote it, for messages. */
   readonly url: string;
+  /** What messages call it, where it is not a configured cluster. */
+  readonly displayName?: string;
   readonly endpoint: Endpoint;
   /** Results built here stay here. */
   readonly readOnly?: boolean;

@@ -54,6 +54,7 @@ export class Administrator implements Administration {
       cache: this.cacheUse(),
       clusters,
       runningBuilds: this.outputPaths.running(),
+      outputRoutes: this.outputPaths.routes(),
     };
   }
 

@@ -20,6 +20,10 @@ export class OutputPathList {
     return this.paths.records.all().flatMap((record) => (record.isRunning ? [describe(record)] : []));
   }
 
+  routes(): admin.IOutputRoute[] {
+    return this.paths.records.all().map(({ id, route }) => ({ id, route }));
+  }
+
   /** The most recently used first. */
   async measureAll(call: Call): Promise<admin.IOutputPath[]> {
     const measured: admin.IOutputPath[] = [];

@@ -58,6 +58,7 @@ export interface UpstreamTimeouts {
 export const DEFAULT_TIMEOUTS: UpstreamTimeouts = { connectMs: 10_000, answerMs: 60_000, stallMs: 25_000 };
 
 /** For messages. */
-export function clusterName({ prefix, url }: ClusterConfig): string {
+export function clusterName({ prefix, url, displayName }: ClusterConfig): string {
+  if (displayName !== undefined) return displayName;
   return prefix === '' ? `the default cluster (${url})` : `cluster "${prefix}" (${url})`;
 }
