@@ -6,8 +6,6 @@ const FOLDERS_PER_MKDIR = 32;
 
 /** A POSIX sh script that, run from an input root, becomes the Command's program. */
 export function commandScript(command: re.ICommand): string {
-  const [program, ...args] = command.arguments ?? [];
-  if (!program) throw invalidArgument('the Command names no program');
   const workingDirectory = command.workingDirectory ?? '';
   checkWithinRoot('working directory', '', workingDirectory);
 
@@ -19,15 +17,20 @@ export function commandScript(command: re.ICommand): string {
     lines.push(continued(['mkdir -p', ...parents.slice(start, start + FOLDERS_PER_MKDIR)]));
   }
 
+  lines.push(execLine(command));
+  return `${lines.join('\n')}\n`;
+}
+
+/** The line of sh that replaces the shell with the Command's program, in exactly its environment. */
+export function execLine(command: re.ICommand): string {
+  const [program, ...args] = command.arguments ?? [];
+  if (!program) throw invalidArgument('the Command names no program');
   // A shell would add variables of its own and drop those with odd names. `env` does neither, and looks for
   // the program on the PATH that it has just set.
   const variables = (command.environmentVariables ?? []).map(assignment);
   // `env` would take these programs for a variable or an option. `nice` passes them on unchanged.
   const launcher = program.includes('=') || program === '-' ? ['"$(command -v nice)" -n 0 --'] : [];
-  lines.push(
-    continued(['exec /usr/bin/env -i --', ...variables, ...launcher, ...[program, ...args].map(word)]),
-  );
-  return `${lines.join('\n')}\n`;
+  return continued(['exec /usr/bin/env -i --', ...variables, ...launcher, ...[program, ...args].map(word)]);
 }
 
 /** Relative to the working directory. `output_paths`, when it is set, replaces the two older fields. */
@@ -36,7 +39,7 @@ export function outputPathsOf(command: re.ICommand): readonly string[] {
   return [...(command.outputFiles ?? []), ...(command.outputDirectories ?? [])];
 }
 
-function outputParents(command: re.ICommand, workingDirectory: string): string[] {
+export function outputParents(command: re.ICommand, workingDirectory: string): string[] {
   const parents = new Set<string>();
   for (const path of outputPathsOf(command)) {
     checkWithinRoot('output', workingDirectory, path);
@@ -46,7 +49,7 @@ function outputParents(command: re.ICommand, workingDirectory: string): string[]
   return [...parents];
 }
 
-function checkWithinRoot(what: string, base: string, path: string): void {
+export function checkWithinRoot(what: string, base: string, path: string): void {
   if (path.includes('\0')) throw invalidArgument(`the ${what} ${quote(path)} holds a NUL byte`);
   const [first] = posix.join(base, path).split('/');
   if (path.startsWith('/') || first === '..') {
@@ -61,7 +64,7 @@ function assignment({ name, value }: re.Command.IEnvironmentVariable): string {
   return word(`${name}=${value ?? ''}`);
 }
 
-function word(text: string): string {
+export function word(text: string): string {
   // The text stays out of the message: it may be a secret.
   if (text.includes('\0')) throw invalidArgument('an argument or variable of the Command holds a NUL byte');
   return `'${text.replaceAll("'", `'\\''`)}'`;

@@ -2,6 +2,7 @@ import {
   bazel_output_service,
   bazel_output_service_rev2,
   build,
+  buildbarn,
   clientd,
   google,
 } from '#generated/protos.js';
@@ -18,6 +19,7 @@ export import outputService = bazel_output_service;
 export import outputServiceRev2 = bazel_output_service_rev2;
 export import protobuf = google.protobuf;
 export import re = build.bazel.remote.execution.v2;
+export import resourceUsage = buildbarn.resourceusage;
 export import rpc = google.rpc;
 export import semver = build.bazel.semver;
 
