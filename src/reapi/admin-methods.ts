@@ -14,4 +14,5 @@ export const Admin = {
     admin.CollectGarbageResponse,
   ),
   fetch: method(`${ADMIN}/Fetch`, admin.FetchRequest, admin.FetchProgress, 'responses'),
+  runAction: method(`${ADMIN}/RunAction`, admin.RunActionRequest, admin.RunActionEvent, 'responses'),
 };
