@@ -12,6 +12,7 @@ import { addOutputsCommand } from './outputs.js';
 import { addReloadCommand } from './reload.js';
 import { addCompletionCommand } from './completion.js';
 import { addDoctorCommand } from './doctor.js';
+import { addRunCommand } from './run.js';
 import { addServeCommand } from './serve.js';
 import { addSetupCommand } from './setup.js';
 import { addStartCommand } from './start.js';
@@ -35,6 +36,7 @@ function createProgram(): Command {
   addOutputsCommand(program);
   addFetchCommand(program);
   addGcCommand(program);
+  addRunCommand(program);
   addDoctorCommand(program);
   addCompletionCommand(program);
   return program;

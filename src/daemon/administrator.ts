@@ -4,6 +4,8 @@ import type { Cache } from '../cache/cache.js';
 import type { Config } from '../config/config.js';
 import { manifest } from '../config/manifest.js';
 import type { Administration } from '../grpc/admin-service.js';
+import type { LocalRunner } from '../execution/local-runner.js';
+import { reproduce } from '../execution/reproduce.js';
 import { Fetcher } from '../outputs/fetcher.js';
 import { OutputPathList } from '../outputs/output-path-list.js';
 import { type Call, ownCall } from '../reapi/call.js';
@@ -24,6 +26,7 @@ const ANSWERS = new Set<Code>([
 export interface AdministratorParts {
   readonly config: Config;
   readonly liveConfig: LiveConfig;
+  readonly runner: LocalRunner;
   readonly store: Store;
   readonly cache: Cache;
   readonly mount: Mount;
@@ -89,6 +92,10 @@ export class Administrator implements Administration {
     const { mount, cache, store } = this.parts;
     const bytePaths = paths.map((path) => asBuffer(path).toString('latin1'));
     return new Fetcher(mount.vfs, cache, store).fetch(bytePaths, call);
+  }
+
+  runAction(request: admin.RunActionRequest, call: Call): AsyncIterable<admin.IRunActionEvent> {
+    return reproduce(this.parts.runner, this.parts.cache, request, call);
   }
 
   private cacheUse(): admin.ICacheUse {

@@ -11,6 +11,7 @@ export interface Administration {
   removeOutputPath(request: admin.RemoveOutputPathRequest): Promise<admin.IOutputPath>;
   collectGarbage(request: admin.CollectGarbageRequest, call: Call): Promise<admin.ICollectGarbageResponse>;
   fetch(request: admin.FetchRequest, call: Call): AsyncIterable<admin.IFetchProgress>;
+  runAction(request: admin.RunActionRequest, call: Call): AsyncIterable<admin.IRunActionEvent>;
 }
 
 export function serveAdmin(dispatcher: Dispatcher, daemon: Administration): void {
@@ -20,4 +21,5 @@ export function serveAdmin(dispatcher: Dispatcher, daemon: Administration): void
   dispatcher.unary(Admin.removeOutputPath, (request) => daemon.removeOutputPath(request));
   dispatcher.unary(Admin.collectGarbage, (request, call) => daemon.collectGarbage(request, call));
   dispatcher.serverStream(Admin.fetch, (request, call) => daemon.fetch(request, call));
+  dispatcher.serverStream(Admin.runAction, (request, call) => daemon.runAction(request, call));
 }
