@@ -18,7 +18,7 @@ function typeNamed(name: string): protobufjs.Type {
 }
 
 /** An encoded message in the JSON mapping of proto3, indented. */
-export function messageJson(name: 'Action' | 'Command', bytes: Uint8Array): string {
+export function messageJson(name: 'Action' | 'Command' | 'Directory' | 'Tree', bytes: Uint8Array): string {
   return format(toJson(`build.bazel.remote.execution.v2.${name}`, bytes));
 }
 
