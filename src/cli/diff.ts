@@ -19,7 +19,9 @@ async function compare(first: string, second: string, options: DiffOptions): Pro
     DaemonCas.with(b.instance, async (casB) => {
       const [blobA, blobB] = await Promise.all([openBlob(casA, a), openBlob(casB, b)]);
       const sides = { before: folderOf(casA, blobA), after: folderOf(casB, blobB) };
-      const changes = diffDirectories(sides.before.root, sides.after.root, (digest, side) => sides[side].load(digest));
+      const changes = diffDirectories(sides.before.root, sides.after.root, (digest, side) =>
+        sides[side].load(digest),
+      );
       return printChanges(changes, options.json ?? false);
     }),
   );

@@ -26,15 +26,10 @@ async function download(text: string, destination: string, options: DownloadOpti
   await DaemonCas.with(argument.instance, async (cas) => {
     const chosen = options.type ?? argument.kind;
     const blob = await openBlob(cas, argument, chosen);
-    if (blob.type === 'file' && !chosen) {
-      throw invalidArgument(
-        `${blob.digest.toString()} is not a valid Directory, Tree or Action; add --type file to save the blob, or --type directory to see what is wrong`,
-      );
-    }
     const progress = new ProgressLine();
     const downloader: Downloader = new Downloader(cas, () => progress.show(summarize(downloader)));
     const done =
-      blob.type === 'file'
+      blob.type === 'file' && chosen
         ? downloader.downloadFile(blob.digest, destination)
         : downloader.downloadFolder(folderOf(cas, blob), destination);
     await done.finally(() => progress.clear());
@@ -49,6 +44,8 @@ export function addDownloadCommand(program: Command): void {
     description: "write a directory, a tree or an action's inputs to a new or empty folder",
     examples: ['clientd download HASH/SIZE inputs', 'clientd download --type file HASH/SIZE app.tar'],
     reports: true,
-  }).addOption(new Option('--type <type>', 'what the blob is; a file is saved under the name given').choices(TYPES));
+  }).addOption(
+    new Option('--type <type>', 'what the blob is; a file is saved under the name given').choices(TYPES),
+  );
   addDigestOptions(command).action(download);
 }

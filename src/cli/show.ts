@@ -5,7 +5,10 @@ import { type DigestOptions, addDigestOptions, resolveDigestArgument } from './d
 
 const TYPES: readonly MessageType[] = ['action', 'command', 'result', 'directory', 'tree'];
 
-async function show(text: string, options: DigestOptions & { type?: MessageType; json?: boolean }): Promise<void> {
+async function show(
+  text: string,
+  options: DigestOptions & { type?: MessageType; json?: boolean },
+): Promise<void> {
   const argument = await resolveDigestArgument(text, options);
   const { DaemonCas } = await import('./daemon-cas.js');
   const { showBlob } = await import('./blobs/show-blob.js');
@@ -18,6 +21,8 @@ export function addShowCommand(program: Command): void {
     description: 'print an action, command, result, directory or tree',
     examples: ['clientd show HASH/SIZE', 'clientd show --type result --json HASH/SIZE'],
     reports: true,
-  }).addOption(new Option('--type <type>', 'what the blob is; by default, what it looks like').choices(TYPES));
+  }).addOption(
+    new Option('--type <type>', 'what the blob is; by default, what it looks like').choices(TYPES),
+  );
   addDigestOptions(command).action(show);
 }

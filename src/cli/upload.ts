@@ -13,7 +13,9 @@ interface UploadOptions extends DigestOptions {
 }
 
 function summarize({ counts, sender: { totals } }: Uploader): string {
-  const [requested, moved, present] = [totals.requestedBytes, totals.movedBytes, totals.presentBytes].map(formatBytes);
+  const [requested, moved, present] = [totals.requestedBytes, totals.movedBytes, totals.presentBytes].map(
+    formatBytes,
+  );
   return `${formatCount(counts.files, 'file')}: ${requested} requested, ${moved} moved, ${present} already there.`;
 }
 
@@ -25,9 +27,12 @@ async function upload(path: string, options: UploadOptions): Promise<void> {
   const { Uploader } = await import('./blobs/uploader.js');
   await DaemonCas.with(instance, async (cas) => {
     const progress = new ProgressLine();
-    const uploader: Uploader = new Uploader(cas, { fn, exclude, symlinks }, () => progress.show(summarize(uploader)));
+    const uploader: Uploader = new Uploader(cas, { fn, exclude, symlinks }, () =>
+      progress.show(summarize(uploader)),
+    );
     const { type, digest } = await uploader.upload(path).finally(() => progress.clear());
-    if (json) return printJson({ type, digest: digest.toString(), ...uploader.counts, ...uploader.sender.totals });
+    if (json)
+      return printJson({ type, digest: digest.toString(), ...uploader.counts, ...uploader.sender.totals });
     // Standard output holds the digest alone, for `$(…)`.
     printLines([digest.toString()]);
     console.error(summarize(uploader));

@@ -101,7 +101,10 @@ function isSame(a: DirectoryEntry | undefined, b: DirectoryEntry | undefined): b
   return b.kind === 'file' && a.digest.equals(b.digest) && a.isExecutable === b.isExecutable;
 }
 
-export function haveSameProperties(a: Pick<Directory, 'properties'>, b: Pick<Directory, 'properties'>): boolean {
+export function haveSameProperties(
+  a: Pick<Directory, 'properties'>,
+  b: Pick<Directory, 'properties'>,
+): boolean {
   if (!a.properties && !b.properties) return true;
   return isDeepStrictEqual(
     encode(re.NodeProperties, a.properties ?? {}),

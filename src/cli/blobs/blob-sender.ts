@@ -61,7 +61,9 @@ export class BlobSender {
 
   private async send(group: readonly OutgoingBlob[]): Promise<void> {
     const digests = group.map(({ digest }) => digest);
-    const missing = new Set((await this.cas.upstream.blobs.findMissing(digests, this.cas.call)).map(({ key }) => key));
+    const missing = new Set(
+      (await this.cas.upstream.blobs.findMissing(digests, this.cas.call)).map(({ key }) => key),
+    );
     const small: Required<OutgoingBlob>[] = [];
     const large: OutgoingBlob[] = [];
     for (const blob of group) {
@@ -96,7 +98,10 @@ export class BlobSender {
     }
   }
 
-  private async *chunksOf({ digest, path }: OutgoingBlob, sent: { sizeBytes: number }): AsyncIterable<Uint8Array> {
+  private async *chunksOf(
+    { digest, path }: OutgoingBlob,
+    sent: { sizeBytes: number },
+  ): AsyncIterable<Uint8Array> {
     const file = createReadStream(path, { highWaterMark: CHUNK_BYTES });
     const changed = (): StatusError => failedPrecondition('it changed after it was hashed');
     for await (const chunk of verifiedChunks(digest, file, changed)) {

@@ -11,7 +11,9 @@ function formatFields(fields: readonly Field[]): string[] {
   return fields.flatMap(([label, values]) =>
     values
       .filter((value) => typeof value === 'string' && value !== '')
-      .map((value, index) => paint('bold', (index === 0 ? label : '').padEnd(width)) + printable(String(value))),
+      .map(
+        (value, index) => paint('bold', (index === 0 ? label : '').padEnd(width)) + printable(String(value)),
+      ),
   );
 }
 
@@ -50,8 +52,13 @@ export function describeCommand(command: re.Command): string[] {
 }
 
 export function describeResult(result: re.ActionResult): string[] {
-  const { worker, queuedTimestamp, workerStartTimestamp, executionStartTimestamp, executionCompletedTimestamp } =
-    result.executionMetadata ?? {};
+  const {
+    worker,
+    queuedTimestamp,
+    workerStartTimestamp,
+    executionStartTimestamp,
+    executionCompletedTimestamp,
+  } = result.executionMetadata ?? {};
   const span = (from?: protobuf.ITimestamp | null, to?: protobuf.ITimestamp | null): string =>
     from && to ? `${(secondsOf(to) - secondsOf(from)).toFixed(3)} s` : '';
   const stream = (digest: re.IDigest | null | undefined, raw: Uint8Array): string[] => [
@@ -64,7 +71,12 @@ export function describeResult(result: re.ActionResult): string[] {
       : [...result.outputFileSymlinks, ...result.outputDirectorySymlinks];
   return formatFields([
     ['Exit code', [String(result.exitCode)]],
-    ['Files', result.outputFiles.map((file) => `${file.path}${file.isExecutable ? '*' : ''}  ${digestText(file.digest)}`)],
+    [
+      'Files',
+      result.outputFiles.map(
+        (file) => `${file.path}${file.isExecutable ? '*' : ''}  ${digestText(file.digest)}`,
+      ),
+    ],
     [
       'Directories',
       result.outputDirectories.map(

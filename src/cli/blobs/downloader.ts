@@ -81,7 +81,9 @@ export class Downloader {
     this.totals.requestedBytes += sizeBytes;
     return this.files.add(isSmall ? Math.max(sizeBytes, MIN_FILE_WEIGHT) : STREAM_WEIGHT, async () => {
       const mode = entry.isExecutable ? 0o777 : 0o666;
-      const written = isSmall ? this.writeSmall(path, entry.digest, mode) : this.writeLarge(path, entry.digest, mode);
+      const written = isSmall
+        ? this.writeSmall(path, entry.digest, mode)
+        : this.writeLarge(path, entry.digest, mode);
       await written.catch(failedAt(path));
       applyProperties(path, entry.properties);
       this.totals.files++;
@@ -123,7 +125,8 @@ const failedAt =
   };
 
 function checkAbsent(path: string): void {
-  if (fs.lstatSync(path, { throwIfNoEntry: false })) throw failedPrecondition(`${quote(path)} exists already`);
+  if (fs.lstatSync(path, { throwIfNoEntry: false }))
+    throw failedPrecondition(`${quote(path)} exists already`);
 }
 
 function prepareEmpty(path: string): void {

@@ -13,7 +13,13 @@ export function encodeDirectory({ entries, properties }: Directory): Buffer {
     const { name, properties: nodeProperties } = entry;
     if (entry.kind === 'symlink') symlinks.push({ name, target: entry.target, nodeProperties });
     else if (entry.kind === 'directory') directories.push({ name, digest: entry.digest.toMessage() });
-    else files.push({ name, digest: entry.digest.toMessage(), isExecutable: entry.isExecutable, nodeProperties });
+    else
+      files.push({
+        name,
+        digest: entry.digest.toMessage(),
+        isExecutable: entry.isExecutable,
+        nodeProperties,
+      });
   }
   return encode(re.Directory, { files, directories, symlinks, nodeProperties: properties });
 }

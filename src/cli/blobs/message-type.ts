@@ -18,7 +18,10 @@ const TESTS: Record<MessageType, Test> = {
   tree(fn, bytes) {
     const tree = Tree.parse(fn, bytes);
     const root = tree.directory(tree.rootDigest);
-    return decodeKnown(re.Tree, bytes)?.root && (root.entries.length > 0 || root.properties || tree.rootDigest.isEmpty);
+    return (
+      decodeKnown(re.Tree, bytes)?.root &&
+      (root.entries.length > 0 || root.properties || tree.rootDigest.isEmpty)
+    );
   },
   result(fn, bytes) {
     const result = decodeKnown(re.ActionResult, bytes);

@@ -1,4 +1,4 @@
-import { invalidArgument, notFound, quote } from '../../base/status-error.js';
+import { StatusError, invalidArgument, notFound, quote } from '../../base/status-error.js';
 import { Digest } from '../../reapi/digest.js';
 import { type Directory, MAX_STRUCTURE_BYTES, parseDirectory } from '../../reapi/directory.js';
 import { decode, re } from '../../reapi/messages.js';
@@ -14,7 +14,7 @@ export interface Folder {
 }
 
 export type OpenedBlob =
-  | { readonly type: 'file'; readonly digest: Digest }
+  | { readonly type: 'file'; readonly digest: Digest; readonly bytes?: Buffer }
   | { readonly type: MessageType; readonly digest: Digest; readonly bytes: Buffer }
   | { readonly type: 'subfolder'; readonly digest: Digest; readonly folder: Folder };
 
@@ -26,12 +26,13 @@ export async function openBlob(
   { digest, kind, inside }: DigestArgument,
   chosen?: MessageType | 'file',
 ): Promise<OpenedBlob> {
-  if (inside.length > 0) return descend(cas, await openBlob(cas, { instance: '', digest, kind, inside: [] }), inside);
+  if (inside.length > 0)
+    return descend(cas, await openBlob(cas, { instance: '', digest, kind, inside: [] }), inside);
   const known = chosen ?? (kind === 'file' ? undefined : kind);
   if (known === 'file' || (!known && digest.sizeBytes > MAX_STRUCTURE_BYTES)) return { type: 'file', digest };
   const bytes = await cas.readAll(digest);
   const type = known ?? guessType(digest.fn, bytes);
-  return type ? { type, digest, bytes } : { type: 'file', digest };
+  return type ? { type, digest, bytes } : { type: 'file', digest, bytes };
 }
 
 /** An action stands for its input root. */
@@ -45,17 +46,31 @@ export function folderOf(cas: Reader, blob: OpenedBlob): Folder {
       return { root: Digest.fromMessage(fn, decode(re.Action, blob.bytes).inputRootDigest), load };
     case 'directory': {
       const root = parseDirectory(fn, blob.bytes);
-      return { root: blob.digest, load: async (digest) => (digest.equals(blob.digest) ? root : load(digest)) };
+      return {
+        root: blob.digest,
+        load: async (digest) => (digest.equals(blob.digest) ? root : load(digest)),
+      };
     }
     case 'tree': {
       const tree = Tree.parse(fn, blob.bytes);
-      return { root: tree.rootDigest, load: (digest) => Promise.resolve().then(() => tree.directory(digest)) };
+      return {
+        root: tree.rootDigest,
+        load: (digest) => Promise.resolve().then(() => tree.directory(digest)),
+      };
     }
     default:
-      throw invalidArgument(
-        `${blob.digest.toString()} is not a valid Directory, Tree or Action; "clientd show --type directory" says why`,
-      );
+      throw notFolder(blob.digest, blob.bytes);
   }
+}
+
+function notFolder(digest: Digest, bytes: Buffer | undefined): StatusError {
+  const message = `${digest.toString()} is not a Directory, Tree or Action`;
+  try {
+    if (bytes) parseDirectory(digest.fn, bytes);
+  } catch (cause) {
+    return invalidArgument(`${message} (${StatusError.from(cause).message})`);
+  }
+  return invalidArgument(message);
 }
 
 async function descend(cas: Reader, top: OpenedBlob, names: readonly string[]): Promise<OpenedBlob> {

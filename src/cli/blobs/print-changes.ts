@@ -41,7 +41,8 @@ function differences(before: DirectoryEntry, after: DirectoryEntry): string[] {
   const compare = (text: (entry: DirectoryEntry) => string): string[] =>
     text(before) === text(after) ? [] : [`${text(before)} -> ${text(after)}`];
   if (before.kind !== after.kind) return compare(kindOf);
-  const content = (entry: DirectoryEntry): string => (entry.kind === 'symlink' ? entry.target : entry.digest.toString());
+  const content = (entry: DirectoryEntry): string =>
+    entry.kind === 'symlink' ? entry.target : entry.digest.toString();
   const properties = [before, after].map((entry) => describeProperties(entry.properties) || 'no properties');
   return [
     ...compare(kindOf),

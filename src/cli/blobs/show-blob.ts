@@ -8,11 +8,17 @@ import type { DigestArgument } from '../digest-argument.js';
 import { paint, printJson, printLines, printable } from '../terminal.js';
 import { describeAction, describeCommand, describeDirectory, describeResult } from './describe.js';
 import { encodeDirectory } from './encode-directory.js';
-import type { MessageType } from './message-type.js';
+import { type MessageType, guessType } from './message-type.js';
 import { type Folder, folderOf, openBlob } from './open-blob.js';
 import { writeOutput } from './write-output.js';
 
-const NAMES = { action: 'Action', command: 'Command', directory: 'Directory', result: 'Result', tree: 'Tree' } as const;
+const NAMES = {
+  action: 'Action',
+  command: 'Command',
+  directory: 'Directory',
+  result: 'Result',
+  tree: 'Tree',
+} as const;
 
 interface Message {
   readonly type: MessageType;
@@ -31,12 +37,16 @@ export async function showBlob(
   argument: DigestArgument,
   { type, json }: { type?: MessageType; json?: boolean },
 ): Promise<void> {
-  const message = type === 'result' ? await findResult(cas, argument) : await findMessage(cas, argument, type);
+  const message =
+    type === 'result' ? await findResult(cas, argument) : await findMessage(cas, argument, type);
   const related = message.type === 'action' ? await relatedTo(cas, message) : [];
   if (json) {
     const parts = related.flatMap(({ type, found }): [string, unknown][] =>
       found instanceof StatusError
-        ? [[type, null], [`${type}Error`, found.message]]
+        ? [
+            [type, null],
+            [`${type}Error`, found.message],
+          ]
         : [[type, found ? toJson(found) : null]],
     );
     const head = { type: message.type, digest: message.digest.toString(), [message.type]: toJson(message) };
@@ -66,10 +76,10 @@ async function findMessage(cas: DaemonCas, argument: DigestArgument, type?: Mess
 async function findResult(cas: DaemonCas, argument: DigestArgument): Promise<Message> {
   const cached = await cachedResult(cas, argument.digest);
   if (cached) return cached;
-  const blob = await openBlob(cas, argument).catch((error: unknown) => {
+  const blob = await openBlob(cas, argument, 'result').catch((error: unknown) => {
     if (!hasCode(error, Code.NOT_FOUND)) throw error;
   });
-  if (blob?.type === 'result') return blob;
+  if (blob?.type === 'result' && guessType(blob.digest.fn, blob.bytes) !== 'action') return blob;
   throw notFound(`no result is cached for ${argument.digest.toString()}`);
 }
 
@@ -123,7 +133,8 @@ async function printTree({ root, load }: Folder): Promise<void> {
     const lines = describeDirectory(directory, next.prefix);
     if (!(await writeOutput(lines.map((line) => `${line}\n`).join('')))) return;
     for (const entry of directory.entries.toReversed()) {
-      if (entry.kind === 'directory') pending.push({ prefix: `${next.prefix}${entry.name}/`, digest: entry.digest });
+      if (entry.kind === 'directory')
+        pending.push({ prefix: `${next.prefix}${entry.name}/`, digest: entry.digest });
     }
   }
 }

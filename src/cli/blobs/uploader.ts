@@ -54,11 +54,13 @@ export class Uploader {
 
   private async addFolder(path: string, prefix: string, stats: BigIntStats): Promise<Digest> {
     const identity = `${stats.dev}:${stats.ino}`;
-    if (this.ancestors.has(identity)) throw failedPrecondition(`${quote(path)} leads back to a folder above it`);
+    if (this.ancestors.has(identity))
+      throw failedPrecondition(`${quote(path)} leads back to a folder above it`);
     this.ancestors.add(identity);
     // A matcher remembers every path that it is asked about, so each folder gets its own.
     const matcher = ignore(IGNORE_OPTIONS).add(this.patterns);
-    const isExcluded = (relative: string): boolean => this.settings.exclude.length > 0 && matcher.ignores(relative);
+    const isExcluded = (relative: string): boolean =>
+      this.settings.exclude.length > 0 && matcher.ignores(relative);
     const entries: DirectoryEntry[] = [];
     for (const rawName of readdirSync(path, 'buffer')) {
       if (++this.visited % ENTRIES_PER_TURN === 0) {
@@ -81,7 +83,12 @@ export class Uploader {
     return this.addBytes(path, encodeDirectory({ entries, properties: undefined }));
   }
 
-  private async addEntry(path: string, prefix: string, name: string, stats: BigIntStats): Promise<DirectoryEntry | undefined> {
+  private async addEntry(
+    path: string,
+    prefix: string,
+    name: string,
+    stats: BigIntStats,
+  ): Promise<DirectoryEntry | undefined> {
     const named = { name, properties: undefined };
     if (stats.isDirectory()) {
       return { kind: 'directory', digest: await this.addFolder(path, `${prefix}${name}/`, stats), ...named };
@@ -93,12 +100,18 @@ export class Uploader {
     if (this.settings.symlinks === 'skip') return undefined;
     if (this.settings.symlinks === 'error') throw failedPrecondition(`${quote(path)} is a symlink`);
     this.counts.symlinks++;
-    return { kind: 'symlink', target: textOf(readlinkSync(path, 'buffer'), `in ${quote(path)}, the target`), ...named };
+    return {
+      kind: 'symlink',
+      target: textOf(readlinkSync(path, 'buffer'), `in ${quote(path)}, the target`),
+      ...named,
+    };
   }
 
   private async addFile(path: string, stats: BigIntStats): Promise<Digest> {
     if (!stats.isFile()) {
-      throw failedPrecondition(`${quote(path)} is not a file, a folder or a symlink; leave it out with --exclude`);
+      throw failedPrecondition(
+        `${quote(path)} is not a file, a folder or a symlink; leave it out with --exclude`,
+      );
     }
     this.counts.files++;
     if (stats.size <= SMALL_BLOB_BYTES) return this.addBytes(path, readFileSync(path));
