@@ -28,12 +28,15 @@ describe('clientd run', function () {
     requireBazel(this);
     const workspace = new BazelWorkspace();
     try {
-      const built = await workspace.run(['build', `--remote_executor=${world.daemon.url}`, '//:fail'], { check: false });
+      const built = await workspace.run(['build', `--remote_executor=${world.daemon.url}`, '//:fail'], {
+        check: false,
+      });
       assert.match(built.stderr, /Exit 3/);
     } finally {
       await workspace.close();
     }
-    const { hash, sizeBytes } = world.cluster.log.findLast(({ method }) => method === 'execute').request.actionDigest;
+    const { hash, sizeBytes } = world.cluster.log.findLast(({ method }) => method === 'execute').request
+      .actionDigest;
     const action = `${hash}/${sizeBytes}`;
     const [remote] = JSON.parse((await clientd('--json', '--remote', action)).stdout).runs;
     world.cluster.resetCounts();
@@ -46,13 +49,17 @@ describe('clientd run', function () {
   });
 
   it("matches the cluster's own result, and sends the cluster nothing", async () => {
-    const action = await put('cp in out; mkdir -p d/e d/none; cp in d/e/f; : >d/empty; echo said', ['d', 'out']);
+    const action = await put('cp in out; mkdir -p d/e d/none; cp in d/e/f; : >d/empty; echo said', [
+      'd',
+      'out',
+    ]);
     const operations = await world.upstream.collect(Execution.execute, { actionDigest: action.toMessage() });
     assert.ok(operations.at(-1).done);
     const { code, stdout, stderr } = await clientd(action);
     assert.match(stderr, /the outputs match the cached result/);
     assert.deepEqual([code, stdout], [0, 'said\n']);
-    for (const method of ['write', 'batchUpdateBlobs', 'updateActionResult']) assert.equal(world.cluster.calls(method), 0);
+    for (const method of ['write', 'batchUpdateBlobs', 'updateActionResult'])
+      assert.equal(world.cluster.calls(method), 0);
   });
 
   it('warns of a container image, runs, and names what differs from the cached result', async () => {
@@ -63,7 +70,10 @@ describe('clientd run', function () {
     const { code, stderr } = await clientd(action);
     assert.equal(code, 1);
     assert.match(stderr, /warning: .*"container-image"/);
-    assert.match(stderr, new RegExp(`  out\n.*cached: file ${digest}\n.*run 1: file ${digestOf('input\n')}\n`));
+    assert.match(
+      stderr,
+      new RegExp(`  out\n.*cached: file ${digest}\n.*run 1: file ${digestOf('input\n')}\n`),
+    );
   });
 
   for (const where of [[], ['--remote']]) {
@@ -71,7 +81,10 @@ describe('clientd run', function () {
       const action = await put('cp in steady; date +%N >shaky', ['shaky', 'steady']);
       const { code, stdout } = await clientd('--json', '--repeat', 2, ...where, action);
       assert.equal(code, 1);
-      assert.deepEqual(JSON.parse(stdout).differsBetweenRuns.map(({ path }) => path), ['shaky']);
+      assert.deepEqual(
+        JSON.parse(stdout).differsBetweenRuns.map(({ path }) => path),
+        ['shaky'],
+      );
       assert.equal(world.cluster.calls('execute'), where.length * 2);
     });
   }
@@ -84,7 +97,10 @@ describe('clientd run', function () {
     const { code, stdout } = await world.daemon.run('sh', args, { check: false });
     assert.match(stdout, /\/scratch\/\.actions\/.*\n\/usr\/bin:\/bin\ninput\n$/);
     assert.equal(code, 7);
-    await eventually('the root is gone', async () => (await world.daemon.shell('ls "$MOUNT/scratch/.actions"')) === '');
+    await eventually(
+      'the root is gone',
+      async () => (await world.daemon.shell('ls "$MOUNT/scratch/.actions"')) === '',
+    );
   });
 
   it('refuses bad arguments, and names a missing action', async () => {

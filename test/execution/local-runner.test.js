@@ -49,7 +49,12 @@ const SETUPS = [
   { title: 'in the mount, confined, for an ordinary user', mount: true, confined: true, ordinaryUser: true },
   { title: 'in the mount, with a bwrap that fails', mount: true, confined: false },
   { title: 'on plain files, confined', mount: false, confined: true },
-  { title: 'on plain files, unconfined, for an ordinary user', mount: false, confined: false, ordinaryUser: true },
+  {
+    title: 'on plain files, unconfined, for an ordinary user',
+    mount: false,
+    confined: false,
+    ordinaryUser: true,
+  },
 ];
 
 for (const { title, mount, confined, ordinaryUser } of SETUPS) {
@@ -70,7 +75,8 @@ for (const { title, mount, confined, ordinaryUser } of SETUPS) {
       if (ordinaryUser) requireOrdinaryUser(this);
       tools = temporaryDirectory('tools');
       chmodSync(tools, 0o755);
-      if (!confined) writeFileSync(join(tools, 'bwrap'), '#!/bin/sh\necho no namespaces >&2\nexit 1\n', { mode: 0o755 });
+      if (!confined)
+        writeFileSync(join(tools, 'bwrap'), '#!/bin/sh\necho no namespaces >&2\nexit 1\n', { mode: 0o755 });
       const env = { PATH: `${tools}:${process.env.PATH}` };
       daemon = suite.add(await startDaemon({ ordinaryUser, env, config: mount ? {} : { mount: false } }));
       assert.equal(await daemon.isMounted(), mount);
@@ -83,7 +89,9 @@ for (const { title, mount, confined, ordinaryUser } of SETUPS) {
     });
 
     it('finds the program on the PATH, from the working directory', async () => {
-      const inputs = { work: { bin: { tool: executable('cat data; echo "$1" >/dev/stderr; exit 127') }, data: 'in' } };
+      const inputs = {
+        work: { bin: { tool: executable('cat data; echo "$1" >/dev/stderr; exit 127') }, data: 'in' },
+      };
       const environmentVariables = [{ name: 'PATH', value: 'none:bin:/usr/bin:/bin' }];
       const command = { arguments: ['tool', `a 'b' $c\n`], workingDirectory: 'work', environmentVariables };
       const { result, status, stdout, stderr, notice } = await run(command, { inputs });
@@ -108,13 +116,30 @@ for (const { title, mount, confined, ordinaryUser } of SETUPS) {
       const { result, read, stderr } = await run(sh(script, { outputPaths }), { inputs: { given: 'input' } });
       assert.equal(stderr, '');
       assert.deepEqual(
-        await Promise.all(result.outputFiles.map(async (file) => [file.path, String(await read(file.digest)), file.isExecutable])),
-        [['a/b/file', 'hi\n', true], ['empty', '', false], ['given', 'input', false], ['hard', 'hi\n', true]],
+        await Promise.all(
+          result.outputFiles.map(async (file) => [
+            file.path,
+            String(await read(file.digest)),
+            file.isExecutable,
+          ]),
+        ),
+        [
+          ['a/b/file', 'hi\n', true],
+          ['empty', '', false],
+          ['given', 'input', false],
+          ['hard', 'hi\n', true],
+        ],
       );
-      assert.deepEqual(result.outputSymlinks.map(({ path, target }) => [path, target]), [['link', 'a/b']]);
+      assert.deepEqual(
+        result.outputSymlinks.map(({ path, target }) => [path, target]),
+        [['link', 'a/b']],
+      );
       assert.equal(result.outputDirectorySymlinks.length, 1);
       const tree = decode(re.Tree, await read(result.outputDirectories[0].treeDigest));
-      assert.deepEqual(tree.root.directories.map(({ name }) => name), ['x', 'y', 'é']);
+      assert.deepEqual(
+        tree.root.directories.map(({ name }) => name),
+        ['x', 'y', 'é'],
+      );
       assert.equal(tree.root.symlinks[0].target, 'x/f');
       assert.equal(tree.children.length, 2);
       await eventually('the root is gone', async () => (await roots()) === '');
@@ -136,11 +161,16 @@ for (const { title, mount, confined, ordinaryUser } of SETUPS) {
       assert.deepEqual([mtime.seconds, unixMode.value], [1234, 0o640]);
 
       const { status } = await run(sh('mkdir f', { outputFiles: ['f'] }));
-      assert.deepEqual([status.code, /"f": it is not a file/.test(status.message)], [Code.FAILED_PRECONDITION, true]);
+      assert.deepEqual(
+        [status.code, /"f": it is not a file/.test(status.message)],
+        [Code.FAILED_PRECONDITION, true],
+      );
     });
 
     it('keeps long output whole, and reports what the action used', async () => {
-      const { result, stdout } = await run(sh('dd if=/dev/zero of=/dev/null bs=30M count=1; head -c 3000000 /dev/zero'));
+      const { result, stdout } = await run(
+        sh('dd if=/dev/zero of=/dev/null bs=30M count=1; head -c 3000000 /dev/zero'),
+      );
       assert.ok(digestOf(stdout).equals(digestOf(Buffer.alloc(3_000_000))));
       const { worker, auxiliaryMetadata } = result.executionMetadata;
       assert.match(worker, /^clientd@./);
@@ -215,7 +245,11 @@ describe("running a cluster's action", function () {
 
   it('downloads only what is read, and does not count the wait against the timeout', async () => {
     const inputs = { folder: { read: 'wanted' }, unread: 'not wanted' };
-    const { action } = await putAction(world.upstream, { command: sh('cat folder/read'), inputs, timeout: { seconds: 1 } });
+    const { action } = await putAction(world.upstream, {
+      command: sh('cat folder/read'),
+      inputs,
+      timeout: { seconds: 1 },
+    });
     world.cluster.delayMs = 700;
     const { status, stdout } = await runOn(world.client, action);
     assert.deepEqual([status, stdout], [null, 'wanted']);
@@ -234,13 +268,18 @@ describe("running a cluster's action", function () {
   });
 
   it("names the platform properties that it cannot meet: the Action's, else the Command's", async () => {
-    const platform = (fields) => ({ properties: Object.entries(fields).map(([name, value]) => ({ name, value })) });
+    const platform = (fields) => ({
+      properties: Object.entries(fields).map(([name, value]) => ({ name, value })),
+    });
     const command = sh('', { platform: platform({ OSFamily: 'windows' }) });
     const unmet = async (fields) => {
       const { action } = await putAction(world.upstream, { command, platform: platform(fields) });
       return (await runOn(world.client, action)).notice.unmetPlatformProperties;
     };
     assert.deepEqual(await unmet({}), ['OSFamily']);
-    assert.deepEqual(await unmet({ ISA: 'sparc-v9', OSFamily: 'Linux', 'container-image': 'x' }), ['ISA', 'container-image']);
+    assert.deepEqual(await unmet({ ISA: 'sparc-v9', OSFamily: 'Linux', 'container-image': 'x' }), [
+      'ISA',
+      'container-image',
+    ]);
   });
 });
