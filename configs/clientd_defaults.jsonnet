@@ -20,6 +20,8 @@
     retryFor: '5m',
   },
   outputs: { keepFor: '30d' },
+  // How many actions run at once on this machine: a number, or one for each core.
+  execution: { jobs: 'auto' },
   // Loopback addresses beside the socket.
   grpc: { listen: [] },
   log: { level: 'info' },

@@ -18,7 +18,7 @@ import { OpenClusters } from './open-clusters.js';
 import { RecentUse } from './recent-use.js';
 import { Relay } from './relay.js';
 import { type RouteAddress, parseOperationName, parseRouteKey, routeKey } from './route-address.js';
-import type { Route, RouteOperations, Routes } from './route.js';
+import type { LocalExecutor, Route, RouteOperations, Routes } from './route.js';
 import { checkInstanceName } from './routing-table.js';
 import { RowScope } from './row-scope.js';
 
@@ -50,6 +50,7 @@ export class Cache implements Routes {
   private readonly clusters: OpenClusters;
   private readonly parts: CacheParts;
   private readonly routes = new LRUCache<string, Route>({ max: MAX_ROUTE_OBJECTS });
+  private executor: LocalExecutor | undefined;
 
   constructor({ clusters, existenceForMs, store, database, clock, log, timeouts }: CacheOptions) {
     this.recent = new RecentUse(clock);
@@ -82,6 +83,11 @@ export class Cache implements Routes {
     }
   }
 
+  /** Lets local routes execute. An executor needs the file tree, which needs the routes, so it comes later. */
+  setExecutor(executor: LocalExecutor): void {
+    this.executor = executor;
+  }
+
   clusterStates(): ClusterState[] {
     return [...this.clusters.byPrefix.values()].map((cluster) => ({
       config: cluster.config,
@@ -112,7 +118,7 @@ export class Cache implements Routes {
   operationsOf(operationName: string): { operations: RouteOperations; upstreamName: string } {
     const { address, upstreamName } = parseOperationName(operationName);
     checkInstanceName(address.instance);
-    const isConfigured = address.cluster !== undefined && this.clusters.byPrefix.has(address.cluster);
+    const isConfigured = address.cluster === undefined || this.clusters.byPrefix.has(address.cluster);
     const operations = isConfigured ? this.routeAt(address).operations : undefined;
     if (!operations) throw notFound(`operation ${quote(operationName)} is on no configured cluster`);
     return { operations, upstreamName };
@@ -137,7 +143,7 @@ export class Cache implements Routes {
   }
 
   private createRoute({ cluster: prefix, instance }: RouteAddress): Route {
-    if (prefix === undefined) return new LocalRoute(instance, this.parts);
+    if (prefix === undefined) return new LocalRoute(instance, this.parts, () => this.executor);
     return new CurrentRoute(prefix, instance, this.clusters, this.parts);
   }
 }

@@ -22,6 +22,16 @@ export function localCapabilities(): re.IServerCapabilities {
   };
 }
 
+export function localExecutionCapabilities(): re.IExecutionCapabilities {
+  return {
+    execEnabled: true,
+    digestFunction: DigestFunction.SHA256.id,
+    digestFunctions: DigestFunction.all.map((fn) => fn.id),
+    executionPriorityCapabilities: { priorities: [{ minPriority: -(2 ** 31), maxPriority: 2 ** 31 - 1 }] },
+    supportedNodeProperties: ['mtime', 'unix_mode'],
+  };
+}
+
 /** Fields are picked one by one: a feature of the cluster's that we do not carry must not be announced. */
 export function proxiedCapabilities(upstream: re.IServerCapabilities): re.IServerCapabilities {
   const { cacheCapabilities: cache, executionCapabilities: execution } = upstream;

@@ -1,13 +1,14 @@
 import { quote, unimplemented } from '../base/status-error.js';
+import type { Call } from '../reapi/call.js';
 import type { Digest } from '../reapi/digest.js';
 import type { longrunning, re } from '../reapi/messages.js';
 import type { CacheParts } from './cache-parts.js';
-import { localCapabilities } from './capabilities.js';
+import { localCapabilities, localExecutionCapabilities } from './capabilities.js';
 import { InliningResults } from './inlining-results.js';
 import { LocalBlobs } from './local-blobs.js';
 import { LocalResults } from './local-results.js';
 import { routeKey } from './route-address.js';
-import type { Route, RouteBlobs, RouteResults } from './route.js';
+import type { LocalExecutor, Route, RouteBlobs, RouteOperations, RouteResults } from './route.js';
 import { RowScope } from './row-scope.js';
 
 /** A namespace on this machine: action results of its own, over the blobs that all routes share. */
@@ -20,6 +21,7 @@ export class LocalRoute implements Route {
   constructor(
     readonly instance: string,
     { store, tables, clock }: CacheParts,
+    private readonly executor: () => LocalExecutor | undefined,
   ) {
     this.key = routeKey(this);
     this.blobs = new LocalBlobs(store);
@@ -27,19 +29,21 @@ export class LocalRoute implements Route {
     this.results = new InliningResults(results, this.blobs);
   }
 
+  get operations(): RouteOperations | undefined {
+    return this.executor()?.operationsOf(this);
+  }
+
   isOnlyCopyHere(digest: Digest): boolean {
     return !digest.isEmpty;
   }
 
   async capabilities(): Promise<re.IServerCapabilities> {
-    return localCapabilities();
+    return { ...localCapabilities(), executionCapabilities: this.executor() && localExecutionCapabilities() };
   }
 
-  execute(): AsyncIterable<longrunning.IOperation> {
-    const error = unimplemented(
-      `instance ${quote(this.instance)} is a cache on this machine and runs no actions; ` +
-        'use it with --remote_cache, or name a cluster with --remote_instance_name',
-    );
-    return { [Symbol.asyncIterator]: () => ({ next: () => Promise.reject(error) }) };
+  execute(action: Digest, request: re.ExecuteRequest, call: Call): AsyncIterable<longrunning.IOperation> {
+    const executor = this.executor();
+    if (!executor) throw unimplemented(`instance ${quote(this.instance)} has no executor`);
+    return executor.execute(this, action, request, call);
   }
 }

@@ -37,10 +37,16 @@ export interface RouteResults {
   update(action: Digest, request: re.UpdateActionResultRequest, call: Call): Promise<re.IActionResult>;
 }
 
-/** A cluster's operations. Requests bear the cluster's own names, and answers bear routed ones. */
+/** A route's operations. Requests bear the executor's own names, and answers bear routed ones. */
 export interface RouteOperations extends UpstreamOperations {
   /** WaitExecution. */
   watch(request: re.IWaitExecutionRequest, call: Call): AsyncIterable<longrunning.IOperation>;
+}
+
+/** Runs the actions of local routes. */
+export interface LocalExecutor {
+  execute(route: Route, action: Digest, request: re.ExecuteRequest, call: Call): AsyncIterable<longrunning.IOperation>;
+  operationsOf(route: Route): RouteOperations;
 }
 
 /** How a file came by its blob: by naming it on the route, which is the default, or by being written. */
@@ -56,7 +62,7 @@ export interface Route {
   readonly instance: string;
   readonly blobs: RouteBlobs;
   readonly results: RouteResults;
-  /** A local route has none. */
+  /** A route that runs no actions may have none. */
   readonly operations?: RouteOperations;
   /** Whether the store has the only copy that this route can count on, so that a file must pin it. */
   isOnlyCopyHere(digest: Digest, origin?: BlobOrigin): boolean;

@@ -22,11 +22,12 @@ export async function* walkDirectories(
   roots: readonly Digest[],
   call: Call,
   maxDirectoryBytes = MAX_STRUCTURE_BYTES,
+  skips?: (directory: Digest) => boolean,
 ): AsyncIterable<WalkedDirectory> {
   const reached = new Set<string>();
   const queue: Digest[] = [];
   const reach = (digest: Digest): void => {
-    if (reached.has(digest.key)) return;
+    if (reached.has(digest.key) || skips?.(digest)) return;
     if (digest.sizeBytes > maxDirectoryBytes) {
       throw resourceExhausted(
         `Directory ${digest.toString()} is over the limit of ${maxDirectoryBytes} bytes`,

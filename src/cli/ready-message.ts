@@ -11,7 +11,7 @@ function describeRoutes({ clusters }: Config): string[] {
   const fallback = clusters.find(({ prefix }) => prefix === '');
   const named = clusters.filter((cluster) => cluster !== fallback);
   return [
-    `  Default  ${fallback?.url ?? 'a cache on this machine (no default cluster is configured)'}`,
+    `  Default  ${fallback?.url ?? 'this machine (no default cluster is configured)'}`,
     ...named.map(
       ({ prefix, url }) => `  Cluster  ${url}, with ${shellWord(`--remote_instance_name=${prefix}`)}`,
     ),
@@ -20,6 +20,8 @@ function describeRoutes({ clusters }: Config): string[] {
 
 /** What `clientd serve` prints once the socket accepts. */
 export function readyMessage(config: Config, { grpcUrls = [], mountPath, mountProblem }: Served): string {
+  const canExecute = config.clusters.every(({ prefix }) => prefix !== '');
+  const target = { socketPath: config.socketPath, mountPath, canExecute };
   const lines = [
     'clientd is ready.',
     `  Socket   ${config.socketPath}`,
@@ -28,9 +30,9 @@ export function readyMessage(config: Config, { grpcUrls = [], mountPath, mountPr
     ...describeRoutes(config),
     '',
     'Add to your .bazelrc:',
-    ...buildFlags({ socketPath: config.socketPath, mountPath }).map((flag) => `  build ${shellWord(flag)}`),
+    ...buildFlags(target).map((flag) => `  build ${shellWord(flag)}`),
   ];
-  if (config.clusters.length > 0) {
+  if (!canExecute) {
     const executor = shellWord(`--remote_executor=unix:${config.socketPath}`);
     lines.push('And to run actions on a cluster that can execute:', `  build ${executor}`);
   }

@@ -25,7 +25,7 @@ const timeOrNull = (timeMs: number | null | undefined): string | null =>
   timeMs ? new Date(timeMs).toISOString() : null;
 
 function toJson(status: admin.Status): object {
-  const { cache } = status;
+  const { cache, executor } = status;
   return {
     running: true,
     version: status.version,
@@ -41,6 +41,12 @@ function toJson(status: admin.Status): object {
       usedBytes: cache?.usedBytes,
       pinnedBytes: cache?.pinnedBytes,
       blobs: cache?.blobs,
+    },
+    executor: executor && {
+      slots: executor.slots,
+      running: executor.running,
+      queued: executor.queued,
+      confined: executor.isConfined,
     },
     clusters: status.clusters.map((cluster) => ({
       prefix: cluster.prefix,
@@ -84,6 +90,13 @@ function describeCluster(cluster: admin.ICluster): string[] {
   ];
 }
 
+function describeExecutor({ slots, running, queued, isConfined }: admin.IExecutorState): string[] {
+  const confinement = isConfined
+    ? 'confined by bubblewrap'
+    : paint('yellow', 'unconfined: bubblewrap is missing or cannot run');
+  return ['Executor', `${formatCount(slots ?? 0, 'slot')}, ${running} running, ${queued} queued; ${confinement}`];
+}
+
 function toLines(status: admin.Status): string[] {
   const { cache, clusters, runningBuilds } = status;
   const since = (timeMs: number | null | undefined): string => formatDuration(Date.now() - (timeMs ?? 0));
@@ -102,6 +115,7 @@ function toLines(status: admin.Status): string[] {
       'Cache',
       `${use}, ${formatBytes(cache?.pinnedBytes ?? 0)} pinned, ${formatCount(cache?.blobs ?? 0, 'blob')}`,
     ],
+    ...(status.executor ? [describeExecutor(status.executor)] : []),
     ...(clusters.length > 0
       ? clusters.map(describeCluster)
       : [['Cluster', 'none: everything stays on this machine']]),
@@ -124,7 +138,7 @@ async function status({ json }: { json?: boolean }): Promise<void> {
 export function addStatusCommand(program: Command): void {
   defineCommand(program, {
     usage: 'status',
-    description: 'show the daemon, its mount, cache, clusters and builds; exit with 3 if it is not running',
+    description: 'show the daemon, its mount, cache, executor, clusters and builds; exit with 3 if it is not running',
     examples: ['clientd status', 'clientd status --json | jq .pid'],
     reports: true,
   }).action(status);

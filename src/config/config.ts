@@ -79,6 +79,8 @@ export interface Config {
   readonly cache: CacheConfig;
   readonly mount: MountConfig | false;
   readonly outputs: { readonly keepForMs: number };
+  /** `auto` is one job for each core. */
+  readonly execution: { readonly jobs: number | 'auto' };
   readonly socketPath: string;
   /** TCP addresses, beside the socket. */
   readonly grpc: { readonly listen: readonly ListenAddress[] };

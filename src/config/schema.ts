@@ -76,6 +76,11 @@ function listenSchema(): z.ZodType<ListenAddress[]> {
   return z.preprocess(toList, z.array(address.transform(parsedBy(parseListenAddress))));
 }
 
+function jobsSchema(): z.ZodType<number | 'auto', number | 'auto'> {
+  const message = 'must be a whole number from 1, or "auto"';
+  return z.union([z.literal('auto'), z.int(message).min(1, message)], message);
+}
+
 function mountSchema({ home, cacheDirectory }: Locations): z.ZodType<Config['mount']> {
   const parseMountPath = (text: string): string => {
     const path = parsePath(text, home);
@@ -119,13 +124,15 @@ export function configSchema(locations: Locations, env: NodeJS.ProcessEnv): z.Zo
     outputs: section({
       keepFor: amount(parseAge, 'a duration, such as "30d"').prefault('30d'),
     }).prefault({}),
+    execution: section({ jobs: jobsSchema().prefault('auto') }).prefault({}),
     grpc: section({ listen: listenSchema().prefault([]) }).prefault({}),
     log: section({
       level: choice(LOG_LEVELS, `one of ${LOG_LEVELS.join(', ')}`).prefault('info'),
     }).prefault({}),
-  }).transform(({ clusters, cache, mount, outputs, grpc, log }) => ({
+  }).transform(({ clusters, cache, mount, outputs, execution, grpc, log }) => ({
     clusters,
     mount,
+    execution,
     grpc,
     log,
     cache: { directory, maxSizeBytes: cache.maxSize, existenceForMs: cache.existenceFor },

@@ -42,7 +42,7 @@ function showCluster(cluster: ClusterConfig): unknown {
 }
 
 /** A config in the keys that users write, for `JSON.stringify`. It reads back as the same config, less its secrets. */
-export function showConfig({ clusters, cache, mount, outputs, grpc, log }: Config): Record<string, unknown> {
+export function showConfig({ clusters, cache, mount, outputs, execution, grpc, log }: Config): Record<string, unknown> {
   return {
     clusters: Object.fromEntries(clusters.map((cluster) => [cluster.prefix, showCluster(cluster)])),
     cache: { maxSize: spellSize(cache.maxSizeBytes), existenceFor: spellDuration(cache.existenceForMs) },
@@ -53,6 +53,7 @@ export function showConfig({ clusters, cache, mount, outputs, grpc, log }: Confi
       retryFor: spellDuration(mount.retryForMs),
     },
     outputs: { keepFor: spellDuration(outputs.keepForMs) },
+    execution,
     grpc: { listen: grpc.listen.map(hostAndPort) },
     log,
   };

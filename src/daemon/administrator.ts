@@ -3,6 +3,7 @@ import { Code, StatusError, invalidArgument } from '../base/status-error.js';
 import type { Cache } from '../cache/cache.js';
 import type { Config } from '../config/config.js';
 import { manifest } from '../config/manifest.js';
+import type { Executor } from '../execution/executor.js';
 import type { Administration } from '../grpc/admin-service.js';
 import type { LocalRunner } from '../execution/local-runner.js';
 import { reproduce } from '../execution/reproduce.js';
@@ -30,6 +31,7 @@ export interface AdministratorParts {
   readonly store: Store;
   readonly cache: Cache;
   readonly mount: Mount;
+  readonly executor: Executor;
   readonly grpcUrls: readonly string[];
   readonly startedAtMs: number;
 }
@@ -56,6 +58,7 @@ export class Administrator implements Administration {
       ...('problem' in mountState ? { mountProblem: mountState.problem } : { mountPath: mountState.path }),
       cache: this.cacheUse(),
       clusters,
+      executor: this.parts.executor.state(),
       runningBuilds: this.outputPaths.running(),
       outputRoutes: this.outputPaths.routes(),
     };

@@ -30,6 +30,10 @@ export class BlobIndex {
     add: (digest, owner) => this.changePin(digest, owner, 1),
     remove: (digest, owner) => this.changePin(digest, owner, -1),
   };
+  /** Since the start. A blob whose use sequence has been above this has not been removed since. */
+  highestRemovedSequence = 0;
+  /** The cost of the blobs inserted since the start. */
+  addedBytes = 0;
   private readonly rows: Table;
   private readonly inline: Table;
   private readonly recency: Table;
@@ -89,6 +93,7 @@ export class BlobIndex {
       totals.unsyncedFiles++;
     }
     this.count(digest, row, 1);
+    this.addedBytes += (bytes ? inlineCostBytes : fileCostBytes)(digest.sizeBytes);
     if (this.pinCount(key) > 0) this.countPinned(digest, row, 1);
     else this.recency.putSync(numberKey(row.sequence), key);
   }
@@ -100,6 +105,7 @@ export class BlobIndex {
     if (row?.id !== id) return;
     this.rows.removeSync(key);
     this.leavingIds.add(id);
+    this.highestRemovedSequence = Math.max(this.highestRemovedSequence, row.sequence);
     if (row.place === 'inline') this.inline.removeSync(numberKey(id));
     else this.trash.add(id, fileCostBytes(digest.sizeBytes));
     if (row.place === 'unsynced') this.unmark(id);

@@ -35,6 +35,29 @@ export interface Pins {
   remove(digest: Digest, owner: Buffer): void;
 }
 
+/** Stands for a set of blobs, whatever their number. The least of each field stands for the union of sets. */
+export interface UseMark {
+  /** None of the blobs was last used before this. */
+  readonly sequence: number;
+  /** How much the store had taken in by then. */
+  readonly addedBytes: number;
+}
+
+/** Marks mean nothing to another process. */
+export interface UseMarks {
+  /** Records a use of each blob. If one is missing, the mark is not intact. */
+  use(digests: readonly Digest[]): Promise<UseMark>;
+  /** True only if all the blobs are still here. */
+  isIntact(mark: UseMark): boolean;
+  /** Intact, and so far from eviction that another use need not be recorded. */
+  isFresh(mark: UseMark): boolean;
+  /**
+   * Keeps an intact mark's blobs until the returned function is called. This keeps every newer blob too, so
+   * eviction that gets this far calls `holdEach`, which must `hold` those that matter, and then goes on.
+   */
+  fence(mark: UseMark, holdEach: () => Promise<void>): () => void;
+}
+
 export interface StoreUsage {
   readonly maxSizeBytes: number;
   /** Disk use, LMDB's file included. */
@@ -46,6 +69,7 @@ export interface StoreUsage {
 /** The blobs on this disk. The empty blob is always among them. With no room, writes are RESOURCE_EXHAUSTED. */
 export interface BlobStore {
   readonly pins: Pins;
+  readonly marks: UseMarks;
   /** Counts as a use. */
   has(digest: Digest): boolean;
   /** Whether the index has the blob. Not a use, and safe inside a transaction. */

@@ -10,9 +10,16 @@ const FRESH_SHARE = 1 / 8;
 /** Keeps one step of eviction to a few milliseconds of the event loop. */
 const BLOBS_PER_STEP = 256;
 
+interface Fence {
+  readonly sequence: number;
+  /** Replaces the fence with holds. Never rejects. */
+  lift(): Promise<void>;
+}
+
 /** Knows which blobs are in use, and removes those used longest ago. */
 export class Evictor {
   private readonly holds = new Map<string, number>();
+  private readonly fences = new Set<Fence>();
   private readonly touches = new Map<string, Digest>();
   private isTimerSet = false;
   private savingTouches: Promise<void> | undefined;
@@ -32,9 +39,25 @@ export class Evictor {
     };
   }
 
-  noteUse(digest: Digest, row: BlobRow): void {
+  /** See `UseMarks.fence`. */
+  fence(sequence: number, holdEach: () => Promise<void>): () => void {
+    let lifted: Promise<void> | undefined;
+    const remove = (): void => void this.fences.delete(fence);
+    const warn = (err: unknown): void => {
+      if (this.fences.has(fence)) this.parts.log.warn({ err }, 'could not hold blobs that are in use');
+    };
+    const fence: Fence = { sequence, lift: () => (lifted ??= holdEach().catch(warn).finally(remove)) };
+    this.fences.add(fence);
+    return remove;
+  }
+
+  isRecent(row: BlobRow): boolean {
     const { nextSequence, blobs } = this.parts.ledger.totals;
-    if (nextSequence - row.sequence <= blobs * FRESH_SHARE) return;
+    return nextSequence - row.sequence <= blobs * FRESH_SHARE;
+  }
+
+  noteUse(digest: Digest, row: BlobRow): void {
+    if (this.isRecent(row)) return;
     if (this.touches.size < MAX_PENDING_TOUCHES) this.touches.set(digest.key, digest);
     if (this.touches.size >= TOUCHES_PER_COMMIT) void this.saveTouches();
     if (this.isTimerSet) return;
@@ -60,11 +83,18 @@ export class Evictor {
    */
   async step(wantedBytes: number, sequence: number, sparesUsed: boolean): Promise<number | undefined> {
     const { database, index, trash } = this.parts;
+    let reached: Fence[] = [];
     const evictedBytes = await database.transaction(() => {
       const entries = index.oldestEntries(sequence, BLOBS_PER_STEP);
+      const fences = [...this.fences];
+      const firstFenced = fences.reduce((least, fence) => Math.min(least, fence.sequence), Infinity);
       let freedBytes = 0;
       for (const { digest, row } of entries) {
         if (freedBytes >= wantedBytes) break;
+        if (row.sequence >= firstFenced) {
+          reached = fences.filter((fence) => fence.sequence <= row.sequence);
+          break;
+        }
         if ((this.touches.delete(digest.key) && sparesUsed) || this.holds.has(digest.key)) {
           index.touch(digest);
           continue;
@@ -74,6 +104,7 @@ export class Evictor {
       }
       return entries.length > 0 ? freedBytes : undefined;
     });
+    for (const fence of reached) await fence.lift();
     await trash.emptied();
     return evictedBytes;
   }

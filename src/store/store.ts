@@ -6,7 +6,7 @@ import type { Digest } from '../reapi/digest.js';
 import { BlobFiles, syncPath } from './blob-files.js';
 import { BlobIndex } from './blob-index.js';
 import type { BlobRow } from './blob-row.js';
-import type { BlobStore, BlobWriter, OpenBlob, Pins, StoreUsage } from './blob-store.js';
+import type { BlobStore, BlobWriter, OpenBlob, Pins, StoreUsage, UseMarks } from './blob-store.js';
 import { Budget, isOversized } from './budget.js';
 import type { Database } from './database.js';
 import { Evictor } from './evictor.js';
@@ -21,6 +21,7 @@ import { Room } from './room.js';
 import { SharedFile } from './shared-file.js';
 import type { StoreParts } from './store-parts.js';
 import { Trash } from './trash.js';
+import { SequenceMarks } from './use-marks.js';
 
 export interface StoreOptions {
   /** The cache folder. The store keeps to `store/` in it. */
@@ -36,6 +37,7 @@ export interface StoreOptions {
 export class Store implements BlobStore {
   readonly database: Database;
   readonly pins: Pins;
+  readonly marks: UseMarks;
   private readonly stop = new AbortController();
   private readonly parts: StoreParts;
   private readonly budget: Budget;
@@ -54,6 +56,7 @@ export class Store implements BlobStore {
     this.pins = index.pins;
     this.budget = new Budget(parts, maxSizeBytes);
     this.evictor = new Evictor(parts);
+    this.marks = new SequenceMarks(parts, this.budget, this.evictor);
     this.room = new Room(parts, this.budget, this.evictor);
     this.syncer = new FileSyncer(parts);
     const open = (digest: Digest): OpenBlob | undefined => this.open(digest);

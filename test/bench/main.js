@@ -1,12 +1,13 @@
 import { availableParallelism, cpus, release } from 'node:os';
 import { InvalidArgumentError, program } from 'commander';
 import { Cleanup } from '../fixtures/cleanup.js';
+import { executionRows } from './execution.js';
 import { formatTable, measure } from './harness.js';
 import { memoryRows } from './memory.js';
 import { outputPathRows } from './output-path.js';
 import { warmTreeRows } from './warm-tree.js';
 
-const ROWS = [...warmTreeRows, ...memoryRows, ...outputPathRows];
+const ROWS = [...warmTreeRows, ...memoryRows, ...outputPathRows, ...executionRows];
 
 /** What a row's `setUp` is given: a place for what must be undone, and set-ups that rows have in common. */
 class Bench {

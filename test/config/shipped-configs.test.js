@@ -39,6 +39,7 @@ const EVERY_KEY = {
   cache: { maxSize: '20GB', existenceFor: '0' },
   mount: { path: '/m', driver: 'libfuse', allowOther: true, retryFor: '2h' },
   outputs: { keepFor: '400d' },
+  execution: { jobs: 3 },
   grpc: { listen: ['127.0.0.1:1', '[::1]:2'] },
   log: { level: 'warn' },
 };
@@ -56,6 +57,7 @@ const GOOD = [
 const BAD = [
   [],
   { extra: 1 },
+  ...[0, 1.5, 'many'].map((jobs) => ({ execution: { jobs } })),
   ...[true, { path: 'here' }, { driver: 'nfs' }, { allowOther: 'true' }, { extra: 1 }].map((mount) => ({
     mount,
   })),

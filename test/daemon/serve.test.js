@@ -67,7 +67,7 @@ describe('clientd serve', function () {
       const daemon = cleanup.add(await createDaemon());
       await daemon.start([]);
       const { stdout } = daemon.child;
-      assert.ok(stdout.includes(`build --remote_cache=unix:${daemon.home}/.cache/clientd/grpc\n`), stdout);
+      assert.ok(stdout.includes(`build --remote_executor=unix:${daemon.home}/.cache/clientd/grpc\n`), stdout);
       assert.ok(stdout.includes(`_output_path_prefix=${daemon.home}/clientd/outputs\n`), stdout);
       assert.equal(await daemon.shell('ls "$MOUNT"'), 'cas\noutputs\nscratch\n');
     });

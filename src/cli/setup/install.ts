@@ -61,7 +61,9 @@ async function canExecute(
   isRouteServed: boolean,
 ): Promise<boolean> {
   const { record } = changes;
-  const name = route.url ?? 'this machine';
+  const name = route.url;
+  // This machine can.
+  if (name === undefined) return true;
   const couldExecute = record.executors.includes(name);
   const flag = couldExecute ? '--remote_executor' : '--remote_cache';
   if (!isRouteServed) {
