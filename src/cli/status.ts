@@ -47,6 +47,7 @@ function toJson(status: admin.Status): object {
       running: executor.running,
       queued: executor.queued,
       confined: executor.isConfined,
+      sandboxProblem: executor.sandboxProblem || null,
     },
     clusters: status.clusters.map((cluster) => ({
       prefix: cluster.prefix,
@@ -90,10 +91,10 @@ function describeCluster(cluster: admin.ICluster): string[] {
   ];
 }
 
-function describeExecutor({ slots, running, queued, isConfined }: admin.IExecutorState): string[] {
+function describeExecutor({ slots, running, queued, isConfined, sandboxProblem }: admin.IExecutorState): string[] {
   const confinement = isConfined
     ? 'confined by bubblewrap'
-    : paint('yellow', 'unconfined: bubblewrap is missing or cannot run');
+    : paint('yellow', `unconfined: ${printable(sandboxProblem ?? '')}`);
   return ['Executor', `${formatCount(slots ?? 0, 'slot')}, ${running} running, ${queued} queued; ${confinement}`];
 }
 

@@ -1,10 +1,12 @@
 import { chmod, mkdir } from 'node:fs/promises';
 import type { Socket } from 'node:net';
+import { availableParallelism } from 'node:os';
 import type { Clock } from '../base/clock.js';
 import type { Log } from '../base/log.js';
 import { StatusError } from '../base/status-error.js';
 import { Cache } from '../cache/cache.js';
 import type { Config } from '../config/config.js';
+import { Executor } from '../execution/executor.js';
 import { LocalRunner } from '../execution/local-runner.js';
 import { GrpcServer } from '../grpc/grpc-server.js';
 import { Store } from '../store/store.js';
@@ -68,26 +70,16 @@ async function startParts(
   // Only now has the tree replayed its journal, and with it the pins that keep its blobs.
   store.startEviction();
 
-  const runner = await LocalRunner.open({
-    directory,
-    vfs: mount.vfs,
-    mountState: () => mount.state(),
-    clock,
-    log,
-  });
+  const runner = await LocalRunner.open({ directory, vfs: mount.vfs, mountState: () => mount.state(), clock, log });
+  const { jobs } = config.execution;
+  const slots = jobs === 'auto' ? availableParallelism() : jobs;
+  const executor = new Executor({ runner, slots, store, clock, log });
+  routes.setExecutor(executor);
+  started.add('the executor', () => executor.close());
 
   const liveConfig = new LiveConfig(config, source, routes, log);
   const grpcUrls: string[] = [];
-  const admin = new Administrator({
-    config,
-    runner,
-    liveConfig,
-    store,
-    cache: routes,
-    mount,
-    grpcUrls,
-    startedAtMs,
-  });
+  const admin = new Administrator({ config, liveConfig, store, cache: routes, mount, runner, executor, grpcUrls, startedAtMs });
 
   // Last, so that a client that can connect can also use the mount.
   const server = new GrpcServer({ routes, outputs: mount.outputs, admin, log });

@@ -24,6 +24,8 @@ export interface RunOutcome {
 /** Runs one action on this machine. It knows no queue and no action cache. */
 export interface ActionRunner {
   readonly isConfined: boolean;
+  /** Why actions run unconfined. */
+  readonly sandboxProblem: string | undefined;
   /** The names of the platform properties that this machine cannot meet. `run` ignores them. */
   checkPlatform(action: re.IAction, command: re.ICommand): string[];
   /**

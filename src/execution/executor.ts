@@ -38,6 +38,7 @@ export interface ExecutorState {
   readonly running: number;
   readonly queued: number;
   readonly isConfined: boolean;
+  readonly sandboxProblem: string | undefined;
 }
 
 /** One run of an action, for all the operations that want it. */
@@ -68,7 +69,8 @@ export class Executor implements LocalExecutor {
 
   state(): ExecutorState {
     const { slots, running, queued } = this.queue;
-    return { slots, running, queued, isConfined: this.options.runner.isConfined };
+    const { isConfined, sandboxProblem } = this.options.runner;
+    return { slots, running, queued, isConfined, sandboxProblem };
   }
 
   operationsOf(route: Route): RouteOperations {

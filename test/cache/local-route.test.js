@@ -87,9 +87,4 @@ describe('a local route', () => {
     assert.equal(await get(actions[1]), undefined);
     assert.ok(await get(actions.at(-1)));
   });
-
-  it('says why it runs no action', async () => {
-    const operations = route().execute(randomBlob(9).digest, {}, call());
-    await assert.rejects(collect(operations), { code: Code.UNIMPLEMENTED, message: /--remote_cache/ });
-  });
 });

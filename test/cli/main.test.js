@@ -48,7 +48,7 @@ describe('readyMessage', () => {
     const words = [...text.matchAll(/^ {2}build (.*)$/gm)].map(([, word]) => word);
     const { stdout } = await run('sh', ['-c', `printf '%s\\n' ${words.join(' ')}`]);
     assert.deepEqual(stdout.trimEnd().split('\n'), [
-      `--remote_cache=unix:${home}/grpc`,
+      `--remote_executor=unix:${home}/grpc`,
       `--experimental_remote_output_service=unix:${home}/grpc`,
       `--experimental_remote_output_service_output_path_prefix=${home}/m/outputs`,
     ]);

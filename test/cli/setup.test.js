@@ -47,7 +47,7 @@ describe('clientd setup, without systemd', function () {
   it('starts the daemon, changes nothing the second time, and undoes it all', async () => {
     await user.clientd(['setup']);
     assert.deepEqual(flags(), [
-      `--remote_cache=${user.url}`,
+      `--remote_executor=${user.url}`,
       `--experimental_remote_output_service=${user.url}`,
       `--experimental_remote_output_service_output_path_prefix=${user.mountPath}/outputs`,
     ]);

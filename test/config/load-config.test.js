@@ -17,6 +17,7 @@ describe('parseConfig', () => {
       clusters: [],
       grpc: { listen: [] },
       outputs: { keepForMs: 30 * 24 * 3_600_000 },
+      execution: { jobs: 'auto' },
       cache: { directory: '/home/u/.cache/clientd', maxSizeBytes: 20 * 2 ** 30, existenceForMs: 300_000 },
       mount: { path: '/home/u/clientd', driver: 'kernel', retryForMs: 300_000, allowOther: false },
       socketPath: '/home/u/.cache/clientd/grpc',
