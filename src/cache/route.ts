@@ -45,7 +45,12 @@ export interface RouteOperations extends UpstreamOperations {
 
 /** Runs the actions of local routes. */
 export interface LocalExecutor {
-  execute(route: Route, action: Digest, request: re.ExecuteRequest, call: Call): AsyncIterable<longrunning.IOperation>;
+  execute(
+    route: Route,
+    action: Digest,
+    request: re.ExecuteRequest,
+    call: Call,
+  ): AsyncIterable<longrunning.IOperation>;
   operationsOf(route: Route): RouteOperations;
 }
 

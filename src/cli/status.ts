@@ -91,11 +91,20 @@ function describeCluster(cluster: admin.ICluster): string[] {
   ];
 }
 
-function describeExecutor({ slots, running, queued, isConfined, sandboxProblem }: admin.IExecutorState): string[] {
+function describeExecutor({
+  slots,
+  running,
+  queued,
+  isConfined,
+  sandboxProblem,
+}: admin.IExecutorState): string[] {
   const confinement = isConfined
     ? 'confined by bubblewrap'
     : paint('yellow', `unconfined: ${printable(sandboxProblem ?? '')}`);
-  return ['Executor', `${formatCount(slots ?? 0, 'slot')}, ${running} running, ${queued} queued; ${confinement}`];
+  return [
+    'Executor',
+    `${formatCount(slots ?? 0, 'slot')}, ${running} running, ${queued} queued; ${confinement}`,
+  ];
 }
 
 function toLines(status: admin.Status): string[] {
@@ -139,7 +148,8 @@ async function status({ json }: { json?: boolean }): Promise<void> {
 export function addStatusCommand(program: Command): void {
   defineCommand(program, {
     usage: 'status',
-    description: 'show the daemon, its mount, cache, executor, clusters and builds; exit with 3 if it is not running',
+    description:
+      'show the daemon, its mount, cache, executor, clusters and builds; exit with 3 if it is not running',
     examples: ['clientd status', 'clientd status --json | jq .pid'],
     reports: true,
   }).action(status);

@@ -42,7 +42,15 @@ function showCluster(cluster: ClusterConfig): unknown {
 }
 
 /** A config in the keys that users write, for `JSON.stringify`. It reads back as the same config, less its secrets. */
-export function showConfig({ clusters, cache, mount, outputs, execution, grpc, log }: Config): Record<string, unknown> {
+export function showConfig({
+  clusters,
+  cache,
+  mount,
+  outputs,
+  execution,
+  grpc,
+  log,
+}: Config): Record<string, unknown> {
   return {
     clusters: Object.fromEntries(clusters.map((cluster) => [cluster.prefix, showCluster(cluster)])),
     cache: { maxSize: spellSize(cache.maxSizeBytes), existenceFor: spellDuration(cache.existenceForMs) },

@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import { Code } from '#clientd/base/status-error.js';
 import { decode, encode, re } from '#clientd/reapi/messages.js';
-import { MIB, Rig, assertBytes, blobOf, call, chunked, collect, randomBlob, read } from './rig.js';
+import { MIB, Rig, assertBytes, blobOf, call, chunked, randomBlob, read } from './rig.js';
 
 describe('a local route', () => {
   let rig;

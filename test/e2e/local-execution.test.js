@@ -26,7 +26,10 @@ describe('Bazel, executing on a daemon with no config', function () {
       const { stdout, stderr } = await workspace.run(['test', ...flags, '//...']);
       assert.match(stdout + stderr, /\/\/:pass_test +PASSED/);
       assert.match(stderr, /processes: .*\d+ remote[.,]/);
-      assert.match((await workspace.run(['run', ...flags, '//:runner'])).stdout, /^plain 0\ndeep\ntool\n.*42/);
+      assert.match(
+        (await workspace.run(['run', ...flags, '//:runner'])).stdout,
+        /^plain 0\ndeep\ntool\n.*42/,
+      );
 
       const failed = await workspace.run(['build', ...flags, '//:fail'], { check: false });
       assert.match(failed.stderr, /\(Exit 3\)[^]*failing on purpose/);
