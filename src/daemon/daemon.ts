@@ -70,7 +70,13 @@ async function startParts(
   // Only now has the tree replayed its journal, and with it the pins that keep its blobs.
   store.startEviction();
 
-  const runner = await LocalRunner.open({ directory, vfs: mount.vfs, mountState: () => mount.state(), clock, log });
+  const runner = await LocalRunner.open({
+    directory,
+    vfs: mount.vfs,
+    mountState: () => mount.state(),
+    clock,
+    log,
+  });
   const { jobs } = config.execution;
   const slots = jobs === 'auto' ? availableParallelism() : jobs;
   const executor = new Executor({ runner, slots, store, clock, log });
@@ -79,7 +85,17 @@ async function startParts(
 
   const liveConfig = new LiveConfig(config, source, routes, log);
   const grpcUrls: string[] = [];
-  const admin = new Administrator({ config, liveConfig, store, cache: routes, mount, runner, executor, grpcUrls, startedAtMs });
+  const admin = new Administrator({
+    config,
+    liveConfig,
+    store,
+    cache: routes,
+    mount,
+    runner,
+    executor,
+    grpcUrls,
+    startedAtMs,
+  });
 
   // Last, so that a client that can connect can also use the mount.
   const server = new GrpcServer({ routes, outputs: mount.outputs, admin, log });
