@@ -242,6 +242,9 @@ for (const { title, mount, confined, ordinaryUser } of SETUPS) {
 describe("running a cluster's action", function () {
   this.timeout(60_000);
   const world = useMountedDaemon();
+  afterEach(() => {
+    if (world.cluster) world.cluster.delayMs = 0;
+  });
 
   it('downloads only what is read, and does not count the wait against the timeout', async () => {
     const inputs = { folder: { read: 'wanted' }, unread: 'not wanted' };
@@ -254,6 +257,25 @@ describe("running a cluster's action", function () {
     const { status, stdout } = await runOn(world.client, action);
     assert.deepEqual([status, stdout], [null, 'wanted']);
     assert.equal(world.cluster.downloads(digestOf('not wanted')), 0);
+  });
+
+  it('cancels an action that waits for a download', async () => {
+    const inputs = { slow: 'slow to come' };
+    const command = sh('until test -e go; do sleep 0.05; done; cat slow');
+    const { action } = await putAction(world.upstream, { command, inputs });
+    const cancel = new AbortController();
+    const ended = assert.rejects(runOn(world.client, action, { signal: cancel.signal }));
+    const roots = () => world.daemon.shell('ls "$MOUNT"/scratch/.actions/*/ 2>/dev/null || :');
+    await eventually('the root is filled', async () => (await roots()) === 'slow\n');
+    let release;
+    const until = new Promise((resolve) => (release = resolve));
+    for (const method of ['read', 'batchReadBlobs']) world.cluster.inject(method, { until });
+    await world.daemon.shell('cd "$MOUNT"/scratch/.actions/*/; touch go');
+    await eventually('the download starts', () => world.cluster.downloads(digestOf(inputs.slow)) > 0);
+    cancel.abort();
+    await ended;
+    await eventually('the root is gone', async () => (await roots()) === '');
+    release();
   });
 
   it('ends an action that is running when the daemon stops', async () => {
