@@ -52,7 +52,10 @@ function actionsOn(client, directories = []) {
 
 function sidesOf(sides) {
   const beforeEach = (side) => sides[side].prepare();
-  return { beforeEach, clientd: sides.clientd.run, baseline: sides.baseline.run };
+  return {
+    beforeEach,
+    sides: Object.fromEntries(Object.entries(sides).map(([name, { run }]) => [name, run])),
+  };
 }
 
 async function connectToDaemon({ cleanup }) {
@@ -66,19 +69,17 @@ export const executionRows = [
   {
     name: 'execute-trivial',
     description: `${ACTIONS} trivial actions, one after another`,
-    baseline: 'buildbox-casd',
-    goalRatio: 1,
+    goals: { 'buildbox-casd': 1 },
     async setUp(bench) {
       const casd = bench.cleanup.add(await startCasd({ execution: true }));
       const baseline = actionsOn(bench.cleanup.add(connect(casd.address)));
-      return sidesOf({ clientd: actionsOn(await bench.shared(connectToDaemon)), baseline });
+      return sidesOf({ clientd: actionsOn(await bench.shared(connectToDaemon)), 'buildbox-casd': baseline });
     },
   },
   {
     name: 'execute-inputs',
     description: `the same, each with ${FOLDERS * FILES_PER_FOLDER} unread inputs that an earlier action had`,
-    baseline: 'trivial',
-    goalRatio: 2,
+    goals: { trivial: 2 },
     async setUp(bench) {
       const client = await bench.shared(connectToDaemon);
       const tools = numbered(FOLDERS, (folder) => numbered(FILES_PER_FOLDER, (file) => `${folder} ${file}`));
@@ -86,7 +87,7 @@ export const executionRows = [
       // The last is the Tree.
       await upload(client, blobs.slice(0, -1));
       const clientd = actionsOn(client, [{ name: 'tools', digest: root.toMessage() }]);
-      return sidesOf({ clientd, baseline: actionsOn(client) });
+      return sidesOf({ clientd, trivial: actionsOn(client) });
     },
   },
 ];

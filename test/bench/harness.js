@@ -1,7 +1,14 @@
 /**
- * A row is `{ name, description, baseline, goalRatio?, setUp(bench) }`. `setUp` gives two async functions, `clientd`
- * and `baseline`, that each do the row's work once; an optional `beforeEach` runs untimed ahead of every call.
+ * A row is `{ name, description, goals, setUp(bench) }`, and may limit its `rounds` and `warmUpRounds`.
+ *
+ * `setUp` gives `sides`: async functions by name, `clientd` among them, that each do the row's work once. A side
+ * that resolves to a number is not timed: that is its figure, in the row's `unit`. An optional `beforeEach(name)` runs
+ * untimed ahead of every call, and an optional `notes()` gives lines for the report.
+ *
+ * `goals` gives, by a side's name, the most that clientd's median may be as a multiple of that side's.
  */
+
+export const MEMORY_GOAL_MIB = 300;
 
 export function median(values) {
   const sorted = values.toSorted((a, b) => a - b);
@@ -9,44 +16,64 @@ export function median(values) {
   return (sorted[Math.floor(middle)] + sorted[Math.ceil(middle)]) / 2;
 }
 
-/** Times both sides by turns, so that a change in the machine's load falls on both. */
-export async function measure(sides, { rounds, warmUpRounds = 2, nowMs = () => performance.now() }) {
-  const timesMs = { clientd: [], baseline: [] };
+/** Runs the sides by turns, so that a change in the machine's load falls on all. Gives the figures by side. */
+export async function measure(
+  { sides, beforeEach },
+  { rounds, warmUpRounds = 2, nowMs = () => performance.now() },
+) {
+  const names = Object.keys(sides);
+  const figures = Object.fromEntries(names.map((name) => [name, []]));
   for (let round = -warmUpRounds; round < rounds; round++) {
-    const order = round % 2 === 0 ? ['clientd', 'baseline'] : ['baseline', 'clientd'];
-    for (const side of order) {
-      await sides.beforeEach?.(side);
+    for (const name of round % 2 === 0 ? names : names.toReversed()) {
+      await beforeEach?.(name);
       const startMs = nowMs();
-      await sides[side]();
-      if (round >= 0) timesMs[side].push(nowMs() - startMs);
+      const own = await sides[name]();
+      if (round >= 0) figures[name].push(typeof own === 'number' ? own : nowMs() - startMs);
     }
   }
-  return { ...timesMs, ratio: median(timesMs.clientd) / median(timesMs.baseline) };
+  return figures;
 }
 
-function describeTimes(timesMs) {
-  const [middle, least, most] = [median(timesMs), Math.min(...timesMs), Math.max(...timesMs)].map((ms) =>
-    ms.toFixed(ms < 100 ? 1 : 0),
-  );
-  return `${middle} (${least}-${most})`;
+/** clientd against each other side of a result, `{ row, figures }`. */
+export function compare({ row, figures: { clientd, ...others } }) {
+  return Object.entries(others).map(([name, figures]) => {
+    const ratio = median(clientd) / median(figures);
+    const goal = row.goals?.[name];
+    return { name, figures, ratio, goal, isMissed: ratio > goal };
+  });
 }
 
-function describeGoal(goalRatio, ratio) {
-  if (goalRatio === undefined) return '';
-  return `${goalRatio}x: ${ratio <= goalRatio ? 'met' : 'MISSED'}`;
+export const formatRatio = (ratio) => `${ratio.toFixed(ratio < 0.1 ? 3 : 2)}x`;
+
+export const verdict = (isMet) => (isMet ? 'met' : 'MISSED');
+
+function formatFigures(figures, unit = 'ms') {
+  const middle = median(figures);
+  const format = (value) => value.toFixed(middle < 10 ? 2 : middle < 100 ? 1 : 0);
+  return `${format(middle)} ${unit} (${format(Math.min(...figures))}-${format(Math.max(...figures))})`;
 }
 
-/** A Markdown table of `{ row, times }` results. */
+function formatMemory(peakMib) {
+  if (!peakMib) return '';
+  return `${peakMib.toFixed(0)}${peakMib > MEMORY_GOAL_MIB ? ': MISSED' : ''}`;
+}
+
+/** A Markdown table of `{ row, figures, peakMib }` results, with a line for each comparison. */
 export function formatTable(results) {
   const cells = [
-    ['Row', 'clientd, ms', 'Baseline, ms', 'Ratio', 'Goal'],
-    ...results.map(({ row, times }) => [
-      row.name,
-      describeTimes(times.clientd),
-      `${row.baseline}: ${describeTimes(times.baseline)}`,
-      `${times.ratio.toFixed(2)}x`,
-      describeGoal(row.goalRatio, times.ratio),
-    ]),
+    ['Row', 'clientd', 'Against', 'Which takes', 'Ratio', 'Goal', 'MiB'],
+    ...results.flatMap((result) => {
+      const { row, figures, peakMib } = result;
+      return compare(result).map(({ name, figures: theirs, ratio, goal, isMissed }, index) => [
+        index === 0 ? `\`${row.name}\`` : '',
+        index === 0 ? formatFigures(figures.clientd, row.unit) : '',
+        name,
+        formatFigures(theirs, row.unit),
+        formatRatio(ratio),
+        goal === undefined ? '' : `${Number(goal.toFixed(2))}x: ${verdict(!isMissed)}`,
+        index === 0 ? formatMemory(peakMib) : '',
+      ]);
+    }),
   ];
   const widths = cells[0].map((_, column) => Math.max(...cells.map((line) => line[column].length)));
   const rule = widths.map((width) => '-'.repeat(width));

@@ -1,25 +1,11 @@
+import { writeFileSync } from 'node:fs';
 import { availableParallelism, cpus, release } from 'node:os';
 import { InvalidArgumentError, program } from 'commander';
 import { Cleanup } from '../fixtures/cleanup.js';
-import { executionRows } from './execution.js';
+import { Bench } from './bench.js';
 import { formatTable, measure } from './harness.js';
-import { memoryRows } from './memory.js';
-import { outputPathRows } from './output-path.js';
-import { warmTreeRows } from './warm-tree.js';
-
-const ROWS = [...warmTreeRows, ...memoryRows, ...outputPathRows, ...executionRows];
-
-/** What a row's `setUp` is given: a place for what must be undone, and set-ups that rows have in common. */
-class Bench {
-  cleanup = new Cleanup();
-  #shared = new Map();
-
-  /** Calls `create(bench)` for the first row that asks, and gives later rows the same result. */
-  shared(create) {
-    if (!this.#shared.has(create)) this.#shared.set(create, create(this));
-    return this.#shared.get(create);
-  }
-}
+import { drawPlot } from './plot.js';
+import { ROWS } from './rows.js';
 
 function parseCount(text) {
   if (!/^[1-9]\d*$/.test(text)) throw new InvalidArgumentError('It must be a positive whole number.');
@@ -35,25 +21,44 @@ function selectRows(names) {
   );
 }
 
-async function runRows(names, { rounds, blobMib }) {
-  const rows = selectRows(names);
-  const bench = new Bench();
-  const results = [];
-  const reports = [];
+/** Gives `{ row, figures, peakMib, notes }`. A row with `report` has notes alone. */
+async function runRow(row, run) {
+  const bench = new Bench(run);
   try {
-    for (const row of rows) {
+    if (row.report) return { row, notes: await row.report(bench) };
+    const work = await row.setUp(bench);
+    const rounds = Math.min(run.options.rounds, row.rounds ?? Infinity);
+    const figures = await measure(work, { rounds, warmUpRounds: row.warmUpRounds });
+    return { row, figures, peakMib: bench.peakMib, notes: (await work.notes?.()) ?? [] };
+  } finally {
+    await bench.close();
+  }
+}
+
+async function runRows(names, options) {
+  const run = { options, cleanup: new Cleanup(), shared: new Map() };
+  const results = [];
+  try {
+    for (const row of selectRows(names)) {
       console.error(`${row.name}: ${row.description}`);
-      if (row.report) reports.push(await row.report({ blobMib }));
-      else results.push({ row, times: await measure(await row.setUp(bench), { rounds }) });
+      try {
+        results.push(await runRow(row, run));
+      } catch (error) {
+        process.exitCode = 1;
+        results.push({ row, notes: [`FAILED: ${error.stack}`] });
+      }
     }
   } finally {
-    await bench.cleanup.run();
+    await run.cleanup.run();
   }
+  const compared = results.filter(({ figures }) => figures);
   console.log(
-    `\n${availableParallelism()} cores of ${cpus()[0]?.model}, Linux ${release()}, Node ${process.version}`,
+    `\n${availableParallelism()} cores of ${cpus()[0]?.model}, Linux ${release()}, Node ${process.version}\n`,
   );
-  for (const report of reports) console.log(`${report}\n`);
-  if (results.length > 0) console.log(`Median (least-most) of ${rounds} rounds\n\n${formatTable(results)}`);
+  if (compared.length > 0)
+    console.log(`Median (least-most), and clientd's peak memory\n\n${formatTable(compared)}\n`);
+  for (const { row, notes } of results) for (const note of notes) console.log(`- \`${row.name}\`: ${note}`);
+  if (options.plot) writeFileSync(options.plot, drawPlot(compared));
 }
 
 // The fixtures clean up on exit, which a signal would skip.
@@ -62,7 +67,8 @@ process.on('SIGINT', () => process.exit(130));
 await program
   .name('npm run bench --')
   .argument('[rows...]', 'the rows to run (default: all)')
-  .option('--rounds <count>', 'timed rounds for each side', parseCount, 11)
+  .option('--rounds <count>', 'the most timed rounds for each side', parseCount, 11)
+  .option('--plot <file>', 'draw the ratios, as SVG')
   .option('--blob-mib <size>', 'the size of the blob in the memory rows', parseCount, 4096)
   .addHelpText('after', `\nRows:\n${ROWS.map((row) => `  ${row.name}: ${row.description}`).join('\n')}`)
   .action(runRows)

@@ -52,7 +52,7 @@ async function read(client, { digest, form, zstd }, instance) {
 
 function describe({ step, extraMib, durationMs }) {
   const verdict = `under ${GOAL_MIB} MiB: ${extraMib < GOAL_MIB ? 'met' : 'MISSED'}`;
-  return `  ${step}: +${extraMib.toFixed(0)} MiB in ${(durationMs / 1000).toFixed(1)} s (${verdict})`;
+  return `${step}: +${extraMib.toFixed(0)} MiB in ${(durationMs / 1000).toFixed(1)} s (${verdict})`;
 }
 
 function anonymousMib(pid) {
@@ -104,10 +104,7 @@ async function measureMemory(sizeMib, zstd) {
 }
 
 function memoryRow(name, description, getZstd) {
-  const report = async ({ blobMib }) => {
-    const lines = (await measureMemory(blobMib, getZstd())).map(describe);
-    return [`${name}, peak RssAnon over idle with a blob of ${blobMib} MiB`, ...lines].join('\n');
-  };
+  const report = async ({ options }) => (await measureMemory(options.blobMib, getZstd())).map(describe);
   return { name, description, report };
 }
 

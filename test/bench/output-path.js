@@ -70,11 +70,10 @@ async function report() {
     `  ${files} files: stage ${stageMs.toFixed(0)} ms, BatchStat ${statMs.toFixed(0)} ms, ` +
     `peak ${anonymousMib.toFixed(0)} MiB (${residentMib.toFixed(0)} with mapped files)`;
   return [
-    'output-path:',
     ...results.map(describe),
     `  ${ratio.toFixed(1)}x the time (${GOAL_RATIO}x: ${verdict(ratio <= GOAL_RATIO)}); ` +
       `${GOAL_MIB} MiB with mapped files: ${verdict(large.residentMib < GOAL_MIB)}`,
-  ].join('\n');
+  ];
 }
 
 export const outputPathRows = [

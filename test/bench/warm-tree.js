@@ -84,9 +84,9 @@ function treeRow({ script, check, ...row }) {
       return (await run('bash', args, { timeoutMs: TIMEOUT_MS })).stdout;
     };
     assert.equal(await inTree(mounted, check), await inTree(disk, check), 'the mount differs from the disk');
-    return { clientd: () => inTree(mounted, script), baseline: () => inTree(disk, script) };
+    return { sides: { clientd: () => inTree(mounted, script), disk: () => inTree(disk, script) } };
   }
-  return { ...row, baseline: 'disk', setUp };
+  return { ...row, setUp };
 }
 
 export const warmTreeRows = [
@@ -99,7 +99,7 @@ export const warmTreeRows = [
   treeRow({
     name: 'warm-cat',
     description: 'read 10,000 lazy files of 4 KiB, each read before',
-    goalRatio: 1.5,
+    goals: { disk: 1.1 },
     script: 'xargs cat <"$2" >/dev/null',
     check: 'xargs cat <"$2" | sha256sum',
   }),
