@@ -1,4 +1,6 @@
+import { buildRows } from './builds.js';
 import { executionRows } from './execution.js';
+import { largeStoreRows } from './large-store.js';
 import { memoryRows } from './memory.js';
 import { outputPathRows } from './output-path.js';
 import { warmTreeRows } from './warm-tree.js';
@@ -14,8 +16,10 @@ export const ROWS = [
   ...outputPathRows,
 
   // Builds.
+  ...buildRows,
   ...executionRows,
 
   // The daemon itself.
+  ...largeStoreRows,
   ...memoryRows,
 ];
