@@ -5,7 +5,7 @@ import { noteSpentBuffers } from '../reapi/spent-buffers.js';
 import type { BlobWriter, OpenBlob } from '../store/blob-store.js';
 import { ResumableWrite } from './resumable-write.js';
 
-export const CHUNK_BYTES = 256 * 1024;
+export const CHUNK_BYTES = 512 * 1024;
 /** Up to here, a trip to the thread pool costs more than the read. */
 const SYNC_READ_BYTES = 16 * 1024;
 

@@ -2,6 +2,7 @@ import { Code, StatusError, dataLoss, hasCode, unavailable } from '../base/statu
 import type { BlobAccess } from '../reapi/blob-access.js';
 import type { Call, Headers } from '../reapi/call.js';
 import type { Digest } from '../reapi/digest.js';
+import { noteSpentBuffers } from '../reapi/spent-buffers.js';
 import type { BlobStore, BlobWriter } from '../store/blob-store.js';
 import { isRefusal } from '../upstream/cluster-error.js';
 import { CHUNK_BYTES } from './blob-chunks.js';
@@ -88,6 +89,7 @@ export class Download {
   /** Unverified bytes from `position`, or nothing if the reader must wait. */
   async readAt(position: number): Promise<Uint8Array | undefined> {
     if (!this.writer || position >= this.readableBytes) return undefined;
+    noteSpentBuffers(CHUNK_BYTES);
     const chunk = Buffer.allocUnsafe(Math.min(CHUNK_BYTES, this.readableBytes - position));
     const read = this.writer.readBack(chunk, position);
     this.readsInFlight.add(read);

@@ -38,7 +38,8 @@ export function routedStreamName(key: string, upstreamName: string): string {
 }
 
 export function parseStreamName(name: string): { address: RouteAddress; upstreamName: string } | undefined {
-  const [, encodedKey = '', encodedName = ''] = /^routed-streams\/([\w-]+)\.([\w-]+)$/.exec(name) ?? [];
+  const [, encodedKey, encodedName = ''] = /^routed-streams\/([\w-]+)\.([\w-]+)$/.exec(name) ?? [];
+  if (encodedKey === undefined) return undefined;
   const address = tryParse(Buffer.from(encodedKey, 'base64url').toString());
   return address && { address, upstreamName: Buffer.from(encodedName, 'base64url').toString() };
 }

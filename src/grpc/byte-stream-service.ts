@@ -13,11 +13,15 @@ import type { Dispatcher } from './dispatcher.js';
 import { MAX_READ_CHUNK_BYTES, MIN_EARLY_END_BYTES } from './limits.js';
 import { Upload } from './upload.js';
 
+/** Field 10, with a length. */
+const READ_RESPONSE_DATA_TAG = (10 << 3) | 2;
+
 export function serveByteStream(dispatcher: Dispatcher, routes: Routes): void {
   const { relay } = routes;
   const writes = new ResumableWrites();
 
-  dispatcher.serverStream(ByteStream.read, async function* (request, call) {
+  const read = { ...ByteStream.read, responseSerialize: encodeReadResponse };
+  dispatcher.serverStream(read, async function* (request, call) {
     if (relay.isLogStream(request.resourceName)) return yield* relay.readLog(request, call);
     const { instance, compressor, digest } = parseReadName(request.resourceName);
     const zstd = compressor === 'identity' ? undefined : Zstd.named(compressor);
@@ -61,6 +65,15 @@ export function serveByteStream(dispatcher: Dispatcher, routes: Routes): void {
     if (complete) return { committedSize: name.digest.sizeBytes, complete };
     return { committedSize: writes.committedBytes(route, name) ?? 0, complete };
   });
+}
+
+/** In parts, so that the data is not copied. */
+function encodeReadResponse({ data }: bytestream.IReadResponse): Uint8Array[] {
+  if (!data?.length) return [];
+  const head = [READ_RESPONSE_DATA_TAG];
+  let length = data.length;
+  for (; length >= 0x80; length >>>= 7) head.push((length & 0x7f) | 0x80);
+  return [Buffer.from([...head, length]), data];
 }
 
 /** A fresh upload is what heals a damaged copy, or one that a cluster has lost, so "present" is not enough for it. */

@@ -1,32 +1,31 @@
-import { setMaxListeners } from 'node:events';
-import type * as grpc from '@grpc/grpc-js';
+import { type IncomingHttpHeaders, type ServerHttp2Stream, constants } from 'node:http2';
 import type { Log } from '../base/log.js';
-import { Code, StatusError, cancelled, deadlineExceeded, invalidArgument } from '../base/status-error.js';
+import { Code, StatusError, invalidArgument, quote } from '../base/status-error.js';
 import type { Call } from '../reapi/call.js';
-import type { Method } from '../reapi/methods.js';
-import { toGrpcStatus } from './grpc-status.js';
+import { CallStream, type Encoded } from './call-stream.js';
+import { metadataOf, timeoutMsOf } from './request-headers.js';
 
 export interface ServerCall extends Call {
   /** The host that the caller believes it is calling. Nothing if it named the socket. */
   readonly authority: string | undefined;
 }
 
-type Served<Request, Response> = Method<never, Request, Response, unknown>;
-type Readable = grpc.ServerReadableStream<Buffer, Buffer>;
-type Stream = grpc.ServerUnaryCall<Buffer, Buffer> | Readable;
-type Duplex = grpc.ServerDuplexStream<Buffer, Buffer>;
-type Reply = grpc.sendUnaryData<Buffer>;
+/** The server's half of a method. */
+interface Served<Request, Response> {
+  readonly path: string;
+  readonly requestDeserialize: (bytes: Buffer) => Request;
+  readonly responseSerialize: (fields: Response) => Encoded;
+}
 
-/** A timer can fire this much ahead of the wall clock. */
-const TIMER_SLACK_MS = 2;
+type Handler = (stream: CallStream, call: ServerCall) => Promise<void>;
 
 /** Serves gRPC methods with async functions and generators. */
 export class Dispatcher {
+  private readonly handlers = new Map<string, Handler>();
   private runningCalls = 0;
   private onIdle: (() => void) | undefined;
 
   constructor(
-    private readonly server: grpc.Server,
     private readonly hostOf: (authority: string | undefined) => string | undefined,
     private readonly log: Log,
   ) {}
@@ -35,11 +34,10 @@ export class Dispatcher {
     method: Served<Request, Response>,
     handle: (request: Request, call: ServerCall) => Promise<NoInfer<Response>>,
   ): void {
-    this.register(method.path, 'unary', (stream: grpc.ServerUnaryCall<Buffer, Buffer>, reply: Reply) => {
-      void this.run(stream, reply, async (call) => {
-        const response = await handle(method.requestDeserialize(stream.request), call);
-        reply(null, method.responseSerialize(response));
-      });
+    this.register(method.path, async (stream, call) => {
+      const request = method.requestDeserialize(required(await stream.receive()));
+      if (await stream.receive()) throw invalidArgument('the call has more than one request');
+      void stream.send(method.responseSerialize(await handle(request, call)));
     });
   }
 
@@ -48,11 +46,9 @@ export class Dispatcher {
     method: Served<Request, Response>,
     handle: (requests: AsyncIterableIterator<Request>, call: ServerCall) => Promise<NoInfer<Response>>,
   ): void {
-    this.register(method.path, 'clientStream', (stream: Readable, reply: Reply) => {
-      void this.run(stream, reply, async (call) => {
-        const response = await handle(receive(stream, method.requestDeserialize, call.signal), call);
-        reply(null, method.responseSerialize(response));
-      });
+    this.register(method.path, async (stream, call) => {
+      const response = await handle(receiveAll(stream, method.requestDeserialize), call);
+      void stream.send(method.responseSerialize(response));
     });
   }
 
@@ -60,14 +56,10 @@ export class Dispatcher {
     method: Served<Request, Response>,
     handle: (request: Request, call: ServerCall) => AsyncIterable<NoInfer<Response>>,
   ): void {
-    // As a "serverStream", grpc-js loses a cancellation that comes before the client's half-close.
-    this.register(method.path, 'bidi', (stream: Duplex) => {
-      const fail = (status: grpc.StatusObject): unknown => stream.emit('error', status);
-      void this.run(stream, fail, async (call) => {
-        const request = method.requestDeserialize(await receiveOne(stream));
-        call.signal.throwIfAborted();
-        await send(stream, handle(request, call), method.responseSerialize, call.signal);
-      });
+    this.register(method.path, async (stream, call) => {
+      const request = method.requestDeserialize(required(await stream.receive()));
+      call.signal.throwIfAborted();
+      await sendAll(stream, handle(request, call), method.responseSerialize);
     });
   }
 
@@ -75,13 +67,18 @@ export class Dispatcher {
     method: Served<Request, Response>,
     handle: (requests: AsyncIterableIterator<Request>, call: ServerCall) => AsyncIterable<NoInfer<Response>>,
   ): void {
-    this.register(method.path, 'bidi', (stream: Duplex) => {
-      const fail = (status: grpc.StatusObject): unknown => stream.emit('error', status);
-      void this.run(stream, fail, async (call) => {
-        const responses = handle(receive(stream, method.requestDeserialize, call.signal), call);
-        await send(stream, responses, method.responseSerialize, call.signal);
-      });
-    });
+    this.register(method.path, (stream, call) =>
+      sendAll(stream, handle(receiveAll(stream, method.requestDeserialize), call), method.responseSerialize),
+    );
+  }
+
+  /** Serves one HTTP/2 stream, whose peer is trusted as the owner. */
+  dispatch(stream: ServerHttp2Stream, headers: IncomingHttpHeaders): void {
+    const isGrpc = headers['content-type']?.startsWith('application/grpc') && headers[':method'] === 'POST';
+    const isOver = stream.closed || stream.destroyed;
+    if (isGrpc && !isOver) return void this.run(stream, headers);
+    stream.on('error', () => {}).resume();
+    if (!isOver) stream.respond({ ':status': constants.HTTP_STATUS_UNSUPPORTED_MEDIA_TYPE }, { endStream: true });
   }
 
   /** Resolves once no handler is running. For one waiter. */
@@ -90,37 +87,31 @@ export class Dispatcher {
     return new Promise((resolve) => (this.onIdle = resolve));
   }
 
-  /** Messages cross grpc-js as bytes, because it would report a codec's failure without the cause. */
-  private register(path: string, type: string, handler: grpc.UntypedHandleCall): void {
-    const asIs = (bytes: Buffer): Buffer => bytes;
-    if (!this.server.register(path, handler, asIs, asIs, type)) throw new Error(`${path} is served twice`);
+  private register(path: string, handler: Handler): void {
+    if (this.handlers.has(path)) throw new Error(`${path} is served twice`);
+    this.handlers.set(path, handler);
   }
 
-  private async run(
-    stream: Stream,
-    fail: (status: grpc.StatusObject) => unknown,
-    serve: (call: ServerCall) => Promise<void>,
-  ): Promise<void> {
-    const controller = new AbortController();
-    const { signal } = controller;
-    // Each blob of a batch may wait on the signal.
-    setMaxListeners(0, signal);
-    const abort = (): void => controller.abort(abortReason(stream));
-    stream.on('cancelled', abort);
+  private async run(http2Stream: ServerHttp2Stream, headers: IncomingHttpHeaders): Promise<void> {
+    const stream = new CallStream(http2Stream, headers['grpc-encoding']?.toString() ?? 'identity');
+    const { signal } = stream;
+    const path = headers[':path'] ?? '';
     this.runningCalls++;
     try {
-      const headers = new Map(Object.entries(stream.metadata.toJSON()));
-      await serve({ signal, headers, authority: this.hostOf(stream.getHost()) });
+      const handler = this.handlers.get(path);
+      if (!handler) throw new StatusError(Code.UNIMPLEMENTED, `clientd has no method ${quote(path)}`);
+      stream.expireAfter(timeoutMsOf(headers));
+      const authority = this.hostOf(headers[':authority'] ?? headers.host);
+      await handler(stream, { signal, headers: metadataOf(headers), authority });
+      stream.end();
     } catch (cause) {
-      if (!signal.aborted) fail(this.report(stream.getPath(), StatusError.from(cause)));
+      if (!signal.aborted) stream.end(this.report(path, StatusError.from(cause)));
     } finally {
-      // grpc-js also emits "cancelled" after every call that ends well.
-      stream.off('cancelled', abort);
       if (--this.runningCalls === 0) this.onIdle?.();
     }
   }
 
-  private report(method: string, error: StatusError): grpc.StatusObject {
+  private report(method: string, error: StatusError): StatusError {
     if (error.code === Code.INTERNAL || error.code === Code.DATA_LOSS) {
       // Never the error itself: one from a gRPC client carries headers.
       const { stack } = error.cause instanceof Error ? error.cause : error;
@@ -128,57 +119,32 @@ export class Dispatcher {
     } else {
       this.log.debug({ method, code: error.code }, error.message);
     }
-    return toGrpcStatus(error);
+    return error;
   }
 }
 
-function abortReason(stream: Stream): StatusError {
-  const isLate = Number(stream.getDeadline()) <= Date.now() + TIMER_SLACK_MS;
-  return isLate ? deadlineExceeded("the caller's deadline has passed") : cancelled('the call was cancelled');
+function required(request: Buffer | undefined): Buffer {
+  if (!request) throw invalidArgument('the call ended without a request');
+  return request;
 }
 
-function receiveOne(stream: Duplex): Promise<Buffer> {
-  return new Promise((resolve, reject) => {
-    const fail = (): void => reject(invalidArgument('the call ended without a request'));
-    stream.on('end', fail).on('cancelled', fail);
-    stream.once('data', (bytes: Buffer) => {
-      stream.off('end', fail).off('cancelled', fail);
-      resolve(bytes);
-    });
-  });
-}
-
-async function* receive<Request>(
-  stream: Readable,
+async function* receiveAll<Request>(
+  stream: CallStream,
   deserialize: (bytes: Buffer) => Request,
-  signal: AbortSignal,
 ): AsyncGenerator<Request> {
-  try {
-    for await (const bytes of stream.iterator({ destroyOnReturn: false })) yield deserialize(bytes as Buffer);
-  } catch (cause) {
-    throw signal.aborted ? signal.reason : cause;
-  }
+  for (let bytes = await stream.receive(); bytes; bytes = await stream.receive()) yield deserialize(bytes);
 }
 
-/** Keeps one response on its way out while the next is made. The stream's own buffer would hold sixteen. */
-async function send<Response>(
-  stream: Duplex,
+/** Keeps one response on its way out while the next is made. */
+async function sendAll<Response>(
+  stream: CallStream,
   responses: AsyncIterable<Response>,
-  serialize: (response: Response) => Buffer,
-  signal: AbortSignal,
+  serialize: (response: Response) => Encoded,
 ): Promise<void> {
-  let written: Promise<void> | undefined;
-  let wake: (() => void) | undefined;
-  // A write to a cancelled call never calls back.
-  stream.on('cancelled', () => wake?.());
+  let sent: Promise<void> | undefined;
   for await (const response of responses) {
-    const bytes = serialize(response);
-    await written;
-    signal.throwIfAborted();
-    written = new Promise((resolve) => {
-      wake = resolve;
-      stream.write(bytes, () => resolve());
-    });
+    const message = serialize(response);
+    await sent;
+    sent = stream.send(message);
   }
-  stream.end();
 }

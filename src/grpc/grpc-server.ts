@@ -1,7 +1,7 @@
+import { createServer as createHttp2Server } from 'node:http2';
 import { type Server as Listener, type Socket, createServer } from 'node:net';
 import { basename } from 'node:path';
 import type { Duplex } from 'node:stream';
-import { type ConnectionInjector, Server, ServerCredentials } from '@grpc/grpc-js';
 import { untilAborted } from '../base/clock.js';
 import type { Log } from '../base/log.js';
 import type { Routes } from '../cache/route.js';
@@ -16,8 +16,7 @@ import { serveCapabilities } from './capabilities-service.js';
 import { serveCas } from './cas-service.js';
 import { Dispatcher } from './dispatcher.js';
 import { serveExecution } from './execution-service.js';
-import { widenFlowControl } from './flow-control.js';
-import { MAX_CALLS_PER_CONNECTION, MAX_MESSAGE_BYTES } from './limits.js';
+import { CONNECTION_WINDOW_BYTES, MAX_CALLS_PER_CONNECTION, STREAM_WINDOW_BYTES } from './limits.js';
 import { listenOnPrivateSocket } from './private-socket.js';
 import { serveRelayed } from './relayed-services.js';
 import { TcpGate, type TcpGateOptions } from './tcp-gate.js';
@@ -32,14 +31,15 @@ export interface GrpcServerOptions {
   readonly log: Log;
 }
 
-/** Every gRPC service of the daemon. It accepts connections itself, and hands them to grpc-js. */
+/** Every gRPC service of the daemon. It accepts connections itself, and hands them to node:http2. */
 export class GrpcServer {
-  private readonly server = new Server({
-    'grpc.max_receive_message_length': MAX_MESSAGE_BYTES,
-    'grpc.max_concurrent_streams': MAX_CALLS_PER_CONNECTION,
-    'grpc.enable_channelz': 0,
+  private readonly server = createHttp2Server({
+    settings: { initialWindowSize: STREAM_WINDOW_BYTES, maxConcurrentStreams: MAX_CALLS_PER_CONNECTION },
+    // Flow control bounds a connection's memory. At this limit Node would refuse calls instead of slowing them.
+    maxSessionMemory: Number.MAX_SAFE_INTEGER,
+    // A status's details can be long.
+    maxSendHeaderBlockLength: Number.MAX_SAFE_INTEGER,
   });
-  private readonly injector: ConnectionInjector;
   private readonly dispatcher: Dispatcher;
   private readonly log: Log;
   private readonly listeners: Listener[] = [];
@@ -50,10 +50,10 @@ export class GrpcServer {
 
   constructor({ routes, outputs, admin, log }: GrpcServerOptions) {
     this.log = log;
-    this.injector = this.server.createConnectionInjector(ServerCredentials.createInsecure());
-    widenFlowControl(this.server);
+    this.dispatcher = new Dispatcher((authority) => hostOf(authority, this.socketNames), log);
+    this.server.on('session', (session) => session.setLocalWindowSize(CONNECTION_WINDOW_BYTES));
+    this.server.on('stream', (stream, headers) => this.dispatcher.dispatch(stream, headers));
 
-    this.dispatcher = new Dispatcher(this.server, (authority) => hostOf(authority, this.socketNames), log);
     serveCapabilities(this.dispatcher, routes);
     serveCas(this.dispatcher, routes);
     serveByteStream(this.dispatcher, routes);
@@ -89,7 +89,7 @@ export class GrpcServer {
   private accept(socket: Socket, stream: Duplex): void {
     this.connections.add(socket);
     socket.once('close', () => this.connections.delete(socket));
-    this.injector.injectConnection(stream);
+    this.server.emit('connection', stream);
   }
 
   private async stop(): Promise<void> {
@@ -98,7 +98,6 @@ export class GrpcServer {
     for (const gate of this.gates) gate.close();
     for (const socket of this.connections) socket.destroy();
     await Promise.all(closed);
-    this.server.forceShutdown();
 
     const grace = new AbortController();
     const timer = setTimeout(() => grace.abort(), CLOSE_GRACE_MS);

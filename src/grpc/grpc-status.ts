@@ -1,17 +1,17 @@
-import { Metadata, type StatusObject } from '@grpc/grpc-js';
+import type { OutgoingHttpHeaders } from 'node:http2';
 import type { StatusError } from '../base/status-error.js';
 import { encode, rpc } from '../reapi/messages.js';
 
 /** Percent-encoding can triple a message, and clients refuse trailers over 8 KiB. */
 const MAX_STATUS_MESSAGE_BYTES = 2000;
 
-export function toGrpcStatus(error: StatusError): StatusObject {
-  // Going through UTF-8 also replaces lone surrogates, on which grpc-js throws.
+/** The trailers that end a call: OK, unless there is an error. */
+export function statusTrailers(error: StatusError | undefined): OutgoingHttpHeaders {
+  if (!error) return { 'grpc-status': '0' };
+  // Going through UTF-8 also replaces lone surrogates, on which encodeURI throws.
   const message = Buffer.from(error.message).toString('utf8', 0, MAX_STATUS_MESSAGE_BYTES);
-  const metadata = new Metadata();
-  if (error.details.length > 0) {
-    const status = { code: error.code, message, details: [...error.details] };
-    metadata.set('grpc-status-details-bin', encode(rpc.Status, status));
-  }
-  return { code: error.code, details: message, metadata };
+  const trailers = { 'grpc-status': String(error.code), 'grpc-message': encodeURI(message) };
+  if (error.details.length === 0) return trailers;
+  const status = encode(rpc.Status, { code: error.code, message, details: [...error.details] });
+  return { ...trailers, 'grpc-status-details-bin': status.toString('base64') };
 }

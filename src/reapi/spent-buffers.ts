@@ -3,10 +3,13 @@ import { runInNewContext } from 'node:vm';
 
 const CHECK_EVERY_BYTES = 1024 * 1024;
 const MAX_GROWTH_BYTES = 12 * 1024 * 1024;
+const HEADROOM_BYTES = 40 * 1024 * 1024;
+const TUNED_FOR_MS = 1000;
 
 type Collect = (options: { type: 'minor' }) => void;
 
 let collect: Collect | undefined;
+let tuningTimer: NodeJS.Timeout | undefined;
 let uncheckedBytes = 0;
 let floorBytes = Infinity;
 
@@ -21,8 +24,27 @@ export function noteSpentBuffers(sizeBytes: number): void {
   const externalBytes = getHeapStatistics().external_memory;
   floorBytes = Math.min(floorBytes, externalBytes);
   if (externalBytes - floorBytes < MAX_GROWTH_BYTES) return;
+  tuneCollector();
   (collect ??= exposeCollector())({ type: 'minor' });
   floorBytes = getHeapStatistics().external_memory;
+}
+
+/**
+ * V8 counts buffers against the heap's limit, which it sets a few megabytes over a heap that does not grow. So it
+ * marked the whole heap again and again, for a third of a transfer's processor time.
+ * And a young collection this small is quicker alone: on a busy machine it waited 10 ms for its other threads.
+ * Both settings last only while bytes pass.
+ */
+function tuneCollector(): void {
+  if (tuningTimer) return;
+  const percent = Math.ceil((100 * HEADROOM_BYTES) / getHeapStatistics().used_heap_size);
+  setFlagsFromString(`--heap-growing-percent=${percent}`);
+  setFlagsFromString('--no-parallel-scavenge');
+  tuningTimer = setTimeout(() => {
+    tuningTimer = undefined;
+    setFlagsFromString('--heap-growing-percent=0');
+    setFlagsFromString('--parallel-scavenge');
+  }, TUNED_FOR_MS).unref();
 }
 
 function exposeCollector(): Collect {

@@ -9,6 +9,8 @@ import { noteSpentBuffers } from './spent-buffers.js';
 /** Up to this size, hashing takes well under a millisecond and stays on the event loop. */
 export const MAX_LOOP_HASH_BYTES = 256 * 1024;
 const BATCH_BYTES = 512 * 1024;
+/** As much as the event loop reads from a socket in one turn: with fewer, chunks queue up behind the thread. */
+const MAX_BATCHES_SENT = 4;
 const FILE_STEP_BYTES = 2 * 1024 * 1024;
 
 /** Hashes one blob without blocking the event loop. One call at a time; end with `digest` or `discard`. */
@@ -17,7 +19,7 @@ export class StreamHasher {
   private job: HashJob | undefined;
   private batch: Buffer<ArrayBuffer> | undefined;
   private batchBytes = 0;
-  private lastSent: Promise<HashReply> | undefined;
+  private readonly sent: Promise<HashReply>[] = [];
   private isEnded = false;
 
   constructor(
@@ -27,7 +29,7 @@ export class StreamHasher {
     if (sizeBytes <= MAX_LOOP_HASH_BYTES) this.local = fn.createHasher(sizeBytes);
   }
 
-  /** Resolves once `chunk` is no longer needed and the thread is at most one batch behind. */
+  /** Resolves once `chunk` is no longer needed and the thread is at most a few batches behind. */
   async update(chunk: Uint8Array): Promise<void> {
     this.checkOpen();
     noteSpentBuffers(chunk.length);
@@ -51,7 +53,7 @@ export class StreamHasher {
     try {
       if (this.local) return this.local.digest('hex');
       await this.sendBatch();
-      const [hash] = await Promise.all([finish(this.openJob()), this.lastSent]);
+      const [hash] = await Promise.all([finish(this.openJob()), ...this.sent]);
       return hash;
     } finally {
       this.discard();
@@ -68,13 +70,13 @@ export class StreamHasher {
 
   private async sendBatch(): Promise<void> {
     if (!this.batch || this.batchBytes === 0) return;
-    const previous = this.lastSent;
-    this.lastSent = this.openJob().send({ kind: 'bytes', bytes: this.batch.subarray(0, this.batchBytes) });
-    // The next call reports a failure, unless the hasher is discarded first.
-    this.lastSent.catch(() => {});
+    const reply = this.openJob().send({ kind: 'bytes', bytes: this.batch.subarray(0, this.batchBytes) });
+    // A later call reports a failure, unless the hasher is discarded first.
+    reply.catch(() => {});
     this.batch = undefined;
     this.batchBytes = 0;
-    const spent = (await previous)?.spent;
+    if (this.sent.push(reply) <= MAX_BATCHES_SENT) return;
+    const spent = (await this.sent.shift())?.spent;
     if (spent && !this.isEnded) this.batch = Buffer.from(spent);
   }
 

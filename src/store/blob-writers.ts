@@ -4,6 +4,7 @@ import { StreamHasher } from '../reapi/stream-hasher.js';
 import type { BlobWriter, OpenBlob } from './blob-store.js';
 import { MemoryBlob, readableBytes } from './open-blobs.js';
 import type { SharedFile } from './shared-file.js';
+import { WriteBehind } from './write-behind.js';
 
 export function checkSize(digest: Digest, sizeBytes: number): void {
   if (sizeBytes === digest.sizeBytes) return;
@@ -111,6 +112,7 @@ export class MemoryWriter extends Writer {
 
 export class FileWriter extends Writer {
   private readonly hasher = new StreamHasher(this.digest.fn, this.digest.sizeBytes);
+  private readonly output: WriteBehind;
 
   constructor(
     digest: Digest,
@@ -119,22 +121,25 @@ export class FileWriter extends Writer {
     private readonly openStored: () => OpenBlob | undefined,
   ) {
     super(digest, target);
+    this.output = new WriteBehind(file);
   }
 
   async readBack(target: Uint8Array, position: number): Promise<number> {
+    const lengthBytes = readableBytes(target, position, this.writtenBytes);
+    await this.output.reach(position + lengthBytes);
     const stored = this.state === 'committed' ? this.openStored() : undefined;
     if (stored) return stored.read(target, position).finally(() => stored.close());
-    const lengthBytes = readableBytes(target, position, this.writtenBytes);
     await this.file.read(target, lengthBytes, position);
     return lengthBytes;
   }
 
   protected write(chunk: Uint8Array): Promise<unknown> {
-    return Promise.all([this.file.write(chunk, this.writtenBytes), this.hasher.update(chunk)]);
+    return Promise.all([this.output.append(chunk), this.hasher.update(chunk)]);
   }
 
-  protected hash(): Promise<string> {
-    return this.hasher.digest();
+  protected async hash(): Promise<string> {
+    const [hash] = await Promise.all([this.hasher.digest(), this.output.reach(this.writtenBytes)]);
+    return hash;
   }
 
   protected override dispose(): void {

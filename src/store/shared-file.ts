@@ -1,9 +1,9 @@
-import { closeSync, read, readSync, write } from 'node:fs';
+import { closeSync, read, readSync, writev } from 'node:fs';
 import { promisify } from 'node:util';
 import { StatusError, dataLoss, failedPrecondition } from '../base/status-error.js';
 
 const readAt = promisify(read);
-const writeAt = promisify(write);
+const writeAt = promisify(writev);
 
 /** A descriptor that closes only after its last operation, so that none can reach a file that reuses it. */
 export class SharedFile {
@@ -40,11 +40,13 @@ export class SharedFile {
     }
   }
 
-  async write(bytes: Uint8Array, position: number): Promise<void> {
+  async write(chunks: readonly Uint8Array[], position: number): Promise<void> {
     this.begin();
     try {
-      for (let done = 0; done < bytes.length;) {
-        done += (await writeAt(this.fd, bytes, done, bytes.length - done, position + done)).bytesWritten;
+      for (let rest = chunks; rest.length > 0;) {
+        const { bytesWritten } = await writeAt(this.fd, rest, position);
+        position += bytesWritten;
+        rest = after(rest, bytesWritten);
       }
     } finally {
       this.end();
@@ -65,6 +67,15 @@ export class SharedFile {
   private end(): void {
     if (--this.operations === 0 && this.isClosed) closeSync(this.fd);
   }
+}
+
+function after(chunks: readonly Uint8Array[], skippedBytes: number): Uint8Array[] {
+  const rest: Uint8Array[] = [];
+  for (const chunk of chunks) {
+    if (skippedBytes < chunk.length) rest.push(chunk.subarray(Math.max(0, skippedBytes)));
+    skippedBytes -= chunk.length;
+  }
+  return rest;
 }
 
 function checkProgress(readBytes: number): number {

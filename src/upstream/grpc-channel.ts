@@ -10,7 +10,7 @@ import { Flight } from './flight.js';
 import { GrpcConnection, hostAndPort } from './grpc-connection.js';
 import { outgoingMetadata } from './outgoing-metadata.js';
 import { Semaphore } from './semaphore.js';
-import { readAll, writeAll } from './stream-flow.js';
+import { readAll, withShortQueue, writeAll } from './stream-flow.js';
 import { type UpstreamTimeouts, clusterName } from './upstream.js';
 
 type ClientMethod<Request, Response> = Method<Request, unknown, never, Response>;
@@ -110,13 +110,13 @@ export class GrpcChannel {
       let hasAnswered = false;
       let isComplete = false;
       try {
-        const stream = flight.client.makeServerStreamRequest(
+        const stream = withShortQueue(() => flight.client.makeServerStreamRequest(
           method.path,
           method.requestSerialize,
           method.responseDeserialize,
           request,
           flight.metadata,
-        );
+        ));
         flight.attach(stream);
         if (kind === 'download') flight.startTimer(this.timeouts.stallMs);
         for await (const response of readAll<Response>(stream)) {

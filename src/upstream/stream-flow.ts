@@ -1,5 +1,5 @@
 import { once } from 'node:events';
-import type { Readable, Writable } from 'node:stream';
+import { type Readable, type Writable, getDefaultHighWaterMark, setDefaultHighWaterMark } from 'node:stream';
 
 /** Takes the next request only when the stream has room for it. */
 export async function writeAll<T>(
@@ -12,6 +12,20 @@ export async function writeAll<T>(
     if (!stream.write(request)) await once(stream, 'drain', { signal });
   }
   stream.end();
+}
+
+/**
+ * Opens a grpc-js stream that reads one response ahead, for which it has no option. Sixteen, of a megabyte each,
+ * wait long enough to reach V8's old generation, which only a full collection frees.
+ */
+export function withShortQueue<Stream extends Readable>(open: () => Stream): Stream {
+  const usual = getDefaultHighWaterMark(true);
+  setDefaultHighWaterMark(true, 1);
+  try {
+    return open();
+  } finally {
+    setDefaultHighWaterMark(true, usual);
+  }
 }
 
 /** Every response of a grpc-js stream, and only then its failure. Node's own iterator drops those it has buffered. */

@@ -3,6 +3,7 @@ import { executionRows } from './execution.js';
 import { largeStoreRows } from './large-store.js';
 import { memoryRows } from './memory.js';
 import { outputPathRows } from './output-path.js';
+import { socketRows } from './socket.js';
 import { warmTreeRows } from './warm-tree.js';
 
 /** In the order of the report. */
@@ -11,6 +12,7 @@ export const ROWS = [
   ...warmTreeRows,
 
   // The socket.
+  ...socketRows,
 
   // Writing, and output paths.
   ...outputPathRows,

@@ -6,6 +6,7 @@ import http2 from 'node:http2';
 import net from 'node:net';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
+import { compressionAlgorithms } from '@grpc/grpc-js';
 import { pino } from 'pino';
 import { Code, StatusError } from '#clientd/base/status-error.js';
 import { GrpcServer } from '#clientd/grpc/grpc-server.js';
@@ -310,6 +311,41 @@ describe('GrpcServer', () => {
       await assert.rejects(client.unary(Capabilities.getCapabilities, ofSize(MAX_MESSAGE_BYTES + 1)), {
         code: Code.RESOURCE_EXHAUSTED,
       });
+    });
+
+    it('takes compressed messages, up to 16 MiB once expanded', async () => {
+      for (const algorithm of [compressionAlgorithms.gzip, compressionAlgorithms.deflate]) {
+        client.close();
+        client = connect(path, { 'grpc.default_compression_algorithm': algorithm });
+        let seen;
+        routes.resolve = (instanceName) => ((seen = instanceName), route);
+        await client.unary(Capabilities.getCapabilities, { instanceName: 'abc'.repeat(1000) });
+        assert.equal(seen, 'abc'.repeat(1000));
+        const huge = { instanceName: 'x'.repeat(MAX_MESSAGE_BYTES) };
+        await assert.rejects(client.unary(Capabilities.getCapabilities, huge), { code: Code.RESOURCE_EXHAUSTED });
+      }
+    });
+
+    it('names a method that it does not have', async () => {
+      const unknown = { ...Capabilities.getCapabilities, path: '/a.B/C' };
+      await assert.rejects(client.unary(unknown, {}), { code: Code.UNIMPLEMENTED, message: /a\.B\/C/ });
+    });
+
+    it('refuses broken framing and headers, and what is not gRPC', async () => {
+      const session = http2.connect('http://localhost', { createConnection: () => net.connect(path) });
+      const answerTo = async (body, headers) => {
+        const usual = { ':method': 'POST', ':path': Capabilities.getCapabilities.path, 'content-type': 'application/grpc' };
+        const [answer] = await once(session.request({ ...usual, ...headers }).end(body), 'response');
+        return `${answer[':status']} ${answer['grpc-status']} ${decodeURI(answer['grpc-message'])}`;
+      };
+      const empty = grpcMessage(Buffer.alloc(0));
+      assert.match(await answerTo(Buffer.of(0, 0, 0, 0, 2, 10)), /^200 3 .*middle of a message/);
+      assert.match(await answerTo(Buffer.concat([empty, empty])), /^200 3 .*more than one request/);
+      assert.match(await answerTo(empty, { 'grpc-timeout': 'soon' }), /^200 3 .*"soon"/);
+      assert.match(await answerTo(Buffer.of(1, 0, 0, 0, 1, 0), { 'grpc-encoding': 'lz4' }), /^200 12 .*"lz4"/);
+      assert.match(await answerTo(Buffer.of(1, 0, 0, 0, 1, 0), { 'grpc-encoding': 'gzip' }), /^200 3 .*gzip/);
+      assert.match(await answerTo(empty, { 'content-type': 'text/plain' }), /^415/);
+      session.destroy();
     });
 
     it('reaches each method of the Output Service', async () => {
