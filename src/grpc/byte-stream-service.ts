@@ -5,7 +5,7 @@ import { verifiedChunks } from '../cache/verified-chunks.js';
 import { type ByteRange, WHOLE_BLOB } from '../reapi/blob-access.js';
 import type { Call } from '../reapi/call.js';
 import type { Digest } from '../reapi/digest.js';
-import type { bytestream } from '../reapi/messages.js';
+import { bytestream } from '../reapi/messages.js';
 import { ByteStream } from '../reapi/methods.js';
 import { type WriteName, parseReadName, parseWriteName } from '../reapi/resource-name.js';
 import { Zstd } from '../reapi/zstd.js';
@@ -22,7 +22,10 @@ export function serveByteStream(dispatcher: Dispatcher, routes: Routes): void {
 
   const read = { ...ByteStream.read, responseSerialize: encodeReadResponse };
   dispatcher.serverStream(read, async function* (request, call) {
-    if (relay.isLogStream(request.resourceName)) return yield* relay.readLog(request, call);
+    if (relay.isLogStream(request.resourceName)) {
+      yield* relay.readLog(request, call);
+      return;
+    }
     const { instance, compressor, digest } = parseReadName(request.resourceName);
     const zstd = compressor === 'identity' ? undefined : Zstd.named(compressor);
     if (zstd && request.readLimit !== 0) throw invalidArgument('a compressed read cannot have a read_limit');
@@ -68,8 +71,11 @@ export function serveByteStream(dispatcher: Dispatcher, routes: Routes): void {
 }
 
 /** In parts, so that the data is not copied. */
-function encodeReadResponse({ data }: bytestream.IReadResponse): Uint8Array[] {
-  if (!data?.length) return [];
+function encodeReadResponse(response: bytestream.IReadResponse): Uint8Array[] {
+  const { data } = response;
+  // One that is relayed may have fields that we do not know.
+  if (!data || response instanceof bytestream.ReadResponse)
+    return [ByteStream.read.responseSerialize(response)];
   const head = [READ_RESPONSE_DATA_TAG];
   let length = data.length;
   for (; length >= 0x80; length >>>= 7) head.push((length & 0x7f) | 0x80);

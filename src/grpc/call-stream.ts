@@ -2,7 +2,14 @@ import { setMaxListeners } from 'node:events';
 import type { ServerHttp2Stream } from 'node:http2';
 import { promisify } from 'node:util';
 import { unzip } from 'node:zlib';
-import { Code, StatusError, cancelled, deadlineExceeded, invalidArgument, quote } from '../base/status-error.js';
+import {
+  Code,
+  StatusError,
+  cancelled,
+  deadlineExceeded,
+  invalidArgument,
+  quote,
+} from '../base/status-error.js';
 import { statusTrailers } from './grpc-status.js';
 import { MAX_MESSAGE_BYTES } from './limits.js';
 import { MessageSplitter, PREFIX_BYTES, type WireMessage, messageTooLarge } from './message-splitter.js';

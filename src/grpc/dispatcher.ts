@@ -78,7 +78,8 @@ export class Dispatcher {
     const isOver = stream.closed || stream.destroyed;
     if (isGrpc && !isOver) return void this.run(stream, headers);
     stream.on('error', () => {}).resume();
-    if (!isOver) stream.respond({ ':status': constants.HTTP_STATUS_UNSUPPORTED_MEDIA_TYPE }, { endStream: true });
+    if (!isOver)
+      stream.respond({ ':status': constants.HTTP_STATUS_UNSUPPORTED_MEDIA_TYPE }, { endStream: true });
   }
 
   /** Resolves once no handler is running. For one waiter. */

@@ -22,7 +22,7 @@ export class MessageSplitter {
   /** Gives the messages that `chunk` completes. One that is too large is refused by its prefix. */
   split(chunk: Buffer): WireMessage[] {
     const messages: WireMessage[] = [];
-    for (let at = 0; ; ) {
+    for (let at = 0; ;) {
       const wantedBytes = this.prefix?.sizeBytes ?? PREFIX_BYTES;
       const part = chunk.subarray(at, at + wantedBytes - this.heldBytes);
       at += part.length;
@@ -45,5 +45,8 @@ export class MessageSplitter {
 }
 
 export function messageTooLarge(): StatusError {
-  return new StatusError(Code.RESOURCE_EXHAUSTED, `a message is over the limit of ${MAX_MESSAGE_BYTES} bytes`);
+  return new StatusError(
+    Code.RESOURCE_EXHAUSTED,
+    `a message is over the limit of ${MAX_MESSAGE_BYTES} bytes`,
+  );
 }

@@ -110,13 +110,15 @@ export class GrpcChannel {
       let hasAnswered = false;
       let isComplete = false;
       try {
-        const stream = withShortQueue(() => flight.client.makeServerStreamRequest(
-          method.path,
-          method.requestSerialize,
-          method.responseDeserialize,
-          request,
-          flight.metadata,
-        ));
+        const stream = withShortQueue(() =>
+          flight.client.makeServerStreamRequest(
+            method.path,
+            method.requestSerialize,
+            method.responseDeserialize,
+            request,
+            flight.metadata,
+          ),
+        );
         flight.attach(stream);
         if (kind === 'download') flight.startTimer(this.timeouts.stallMs);
         for await (const response of readAll<Response>(stream)) {

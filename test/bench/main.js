@@ -63,6 +63,7 @@ async function runRows(names, options) {
 
 // The fixtures clean up on exit, which a signal would skip.
 process.on('SIGINT', () => process.exit(130));
+process.on('SIGTERM', () => process.exit(143));
 
 await program
   .name('npm run bench --')

@@ -92,7 +92,9 @@ function coldRow(roundTripMs) {
     warmUpRounds: 0,
     async setUp(bench) {
       const { casd, digest } = await bench.shared(startLargeCluster);
-      const cluster = roundTripMs ? bench.cleanup.add(await startDelayProxy(casd.port, { roundTripMs })) : casd;
+      const cluster = roundTripMs
+        ? bench.cleanup.add(await startDelayProxy(casd.port, { roundTripMs }))
+        : casd;
       const proxies = proxiesOf(bench, cluster);
       const round = new Cleanup();
       bench.cleanup.add({ close: () => round.run() });
@@ -151,7 +153,8 @@ function warmRow(name, what, calls, prepare) {
       for (const [side, start] of Object.entries(proxiesOf(bench, casd))) {
         const server = bench.cleanup.add(await start());
         const client = bench.cleanup.add(await connectLight(server));
-        sides[side] = () => cpu.during(side, server.pid, () => inFlight(calls, (index) => call(client, index)));
+        sides[side] = () =>
+          cpu.during(side, server.pid, () => inFlight(calls, (index) => call(client, index)));
       }
       return { sides, beforeEach: () => void (call = prepare(blobs, calls)), notes: cpu.notes };
     },

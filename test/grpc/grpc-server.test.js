@@ -322,7 +322,9 @@ describe('GrpcServer', () => {
         await client.unary(Capabilities.getCapabilities, { instanceName: 'abc'.repeat(1000) });
         assert.equal(seen, 'abc'.repeat(1000));
         const huge = { instanceName: 'x'.repeat(MAX_MESSAGE_BYTES) };
-        await assert.rejects(client.unary(Capabilities.getCapabilities, huge), { code: Code.RESOURCE_EXHAUSTED });
+        await assert.rejects(client.unary(Capabilities.getCapabilities, huge), {
+          code: Code.RESOURCE_EXHAUSTED,
+        });
       }
     });
 
@@ -334,7 +336,11 @@ describe('GrpcServer', () => {
     it('refuses broken framing and headers, and what is not gRPC', async () => {
       const session = http2.connect('http://localhost', { createConnection: () => net.connect(path) });
       const answerTo = async (body, headers) => {
-        const usual = { ':method': 'POST', ':path': Capabilities.getCapabilities.path, 'content-type': 'application/grpc' };
+        const usual = {
+          ':method': 'POST',
+          ':path': Capabilities.getCapabilities.path,
+          'content-type': 'application/grpc',
+        };
         const [answer] = await once(session.request({ ...usual, ...headers }).end(body), 'response');
         return `${answer[':status']} ${answer['grpc-status']} ${decodeURI(answer['grpc-message'])}`;
       };
@@ -342,7 +348,10 @@ describe('GrpcServer', () => {
       assert.match(await answerTo(Buffer.of(0, 0, 0, 0, 2, 10)), /^200 3 .*middle of a message/);
       assert.match(await answerTo(Buffer.concat([empty, empty])), /^200 3 .*more than one request/);
       assert.match(await answerTo(empty, { 'grpc-timeout': 'soon' }), /^200 3 .*"soon"/);
-      assert.match(await answerTo(Buffer.of(1, 0, 0, 0, 1, 0), { 'grpc-encoding': 'lz4' }), /^200 12 .*"lz4"/);
+      assert.match(
+        await answerTo(Buffer.of(1, 0, 0, 0, 1, 0), { 'grpc-encoding': 'lz4' }),
+        /^200 12 .*"lz4"/,
+      );
       assert.match(await answerTo(Buffer.of(1, 0, 0, 0, 1, 0), { 'grpc-encoding': 'gzip' }), /^200 3 .*gzip/);
       assert.match(await answerTo(empty, { 'content-type': 'text/plain' }), /^415/);
       session.destroy();

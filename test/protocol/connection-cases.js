@@ -61,7 +61,8 @@ export function connectionCases(target) {
           assert.ok(count <= limit, `${count} descriptors are open, over ${limit}`);
         });
       // First, so that the threads and connections which large blobs need are counted as idle.
-      const large = target.fresh(8 * MIB);
+      // It is more than the sixteen responses that the client reads ahead.
+      const large = target.fresh(12 * MIB);
       const digest = await target.put(large);
       await target.read(digest);
       const idle = countDescriptors();
