@@ -17,6 +17,7 @@
     path: '~/clientd',
     driver: 'kernel',
     allowOther: false,
+    prefetch: true,
     retryFor: '5m',
   },
   outputs: { keepFor: '30d' },

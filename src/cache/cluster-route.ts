@@ -99,6 +99,7 @@ export class ClusterRoute implements Route {
       open: (digest, call) => reader.open(digest, call),
       read: (digest, range, call) => reader.read(digest, range, call),
       readBatch: (digests, call) => reader.readBatch(digests, call),
+      prefetch: (digests, call) => reader.prefetch(digests, this.upstream.blobs, call),
       write: (digest, chunks, call) => this.provenance.savedAfter(writer.write(digest, chunks, call)),
       writeBatch: (blobs, call) => this.provenance.savedAfter(writer.writeBatch(blobs, call)),
       findMissing: (digests, call) => remote.findMissing(digests, call),

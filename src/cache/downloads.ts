@@ -3,6 +3,7 @@ import { StatusError, cancelled, unavailable } from '../base/status-error.js';
 import type { Digest } from '../reapi/digest.js';
 import type { BlobStore } from '../store/blob-store.js';
 import { type BlobSource, Download } from './download.js';
+import { RunningBatches } from './running-batches.js';
 
 /** How long a download outlives its last reader, so that a retry rejoins it. */
 const LINGER_MS = 30_000;
@@ -13,6 +14,7 @@ const OTHER_ROUTE_TOTAL_MS = 20_000;
 
 /** The downloads under way, and who reads them. */
 export class Downloads {
+  readonly batches = new RunningBatches();
   private readonly byDigest = new Map<string, Download[]>();
   private readonly readerCounts = new Map<Download, number>();
   /** Oldest first, each with what ends its countdown. */
@@ -24,6 +26,11 @@ export class Downloads {
     private readonly store: BlobStore,
     private readonly clock: Clock,
   ) {}
+
+  /** Whether any route is fetching the blob, alone or in a batch. */
+  has(digest: Digest): boolean {
+    return this.byDigest.has(digest.key) || this.batches.has(digest);
+  }
 
   /** Pair with `leave`. */
   join(digest: Digest, source: BlobSource): Download {

@@ -1,14 +1,18 @@
 import type { Clock } from '../base/clock.js';
 import { StatusError, dataLoss, unavailable } from '../base/status-error.js';
-import { type ByteRange, WHOLE_BLOB } from '../reapi/blob-access.js';
+import { type BlobAccess, type ByteRange, WHOLE_BLOB } from '../reapi/blob-access.js';
 import type { Call } from '../reapi/call.js';
 import type { Digest } from '../reapi/digest.js';
 import type { BlobStore, OpenBlob } from '../store/blob-store.js';
+import { SMALL_BLOB_BYTES } from '../upstream/batching-blobs.js';
 import { retry } from '../upstream/retry.js';
+import { downloadBatch } from './batch-download.js';
 import { answerOf, chunksOf, endOf, gather } from './blob-chunks.js';
 import type { BlobSource, Download } from './download.js';
 import type { Downloads } from './downloads.js';
 import { verifiedChunks } from './verified-chunks.js';
+
+const isSmall = (digest: Digest): boolean => digest.sizeBytes <= SMALL_BLOB_BYTES;
 
 /** Reads a route's blobs from the store, downloading those that it lacks. */
 export class ReadThrough {
@@ -71,18 +75,68 @@ export class ReadThrough {
     }
   }
 
-  /** The upstream joins these reads into batches again, less the blobs that are here or on their way. */
-  readBatch(digests: readonly Digest[], call: Call): Promise<(Uint8Array | StatusError)[]> {
-    const readOne = (digest: Digest): Promise<Uint8Array | StatusError> => {
-      // A signal each: listeners on one signal cost quadratic time, and Node warns about them.
-      const signal = AbortSignal.any([call.signal]);
+  /** The small blobs that are neither here nor on their way travel together. The others are read one by one. */
+  async readBatch(digests: readonly Digest[], call: Call): Promise<(Uint8Array | StatusError)[]> {
+    const batched = call.retryForMs === undefined ? this.unfetched(digests).filter(isSmall) : [];
+    const positions = new Map(batched.map(({ key }, position) => [key, position]));
+    const batch = answerOf(this.fetchTogether(batched, this.source.blobs, call));
+    const readOne = async (digest: Digest): Promise<Uint8Array | StatusError> => {
+      const position = positions.get(digest.key);
+      if (position !== undefined) {
+        const answers = await batch;
+        return answers instanceof StatusError ? answers : (answers[position] as Uint8Array | StatusError);
+      }
+      // A signal for each that waits: listeners on one signal cost quadratic time, and Node warns about them.
+      const signal = this.store.contains(digest) ? call.signal : AbortSignal.any([call.signal]);
       return answerOf(gather(digest, this.read(digest, WHOLE_BLOB, { ...call, signal })));
     };
     return Promise.all(digests.map(readOne));
   }
 
-  /** Gives nothing if another route's download stored the blob meanwhile. */
+  /** See `RouteBlobs.prefetch`. `upstream` is the cluster itself, of which the existence cache hears nothing. */
+  async prefetch(digests: readonly Digest[], upstream: BlobAccess, call: Call): Promise<Digest[]> {
+    const wanted = this.unfetched(digests);
+    const small = wanted.filter(isSmall);
+    const answers = await this.fetchTogether(small, upstream, call);
+    const fetched = small.filter((_, index) => !(answers[index] instanceof StatusError));
+    for (const digest of wanted.filter((each) => !isSmall(each))) {
+      // Real readers may join this download, so its NOT_FOUND would count as a loss.
+      if ((await upstream.findMissing([digest], call)).length > 0) continue;
+      (await this.open(digest, call)).close();
+      fetched.push(digest);
+    }
+    return fetched;
+  }
+
+  /** Each once. */
+  private unfetched(digests: readonly Digest[]): Digest[] {
+    const distinct = new Map(digests.map((digest) => [digest.key, digest]));
+    return [...distinct.values()].filter((digest) => !this.downloads.has(digest) && !this.isHere(digest));
+  }
+
+  private async fetchTogether(
+    digests: readonly Digest[],
+    from: BlobAccess,
+    call: Call,
+  ): Promise<(Uint8Array | StatusError)[]> {
+    if (digests.length === 0) return [];
+    return this.downloads.batches.track(digests, downloadBatch(digests, from, this.source, this.store, call));
+  }
+
+  /** Only `open` also sees a small blob that is still on its way to the disk. */
+  private isHere(digest: Digest): boolean {
+    if (this.store.contains(digest)) return true;
+    const blob = this.store.open(digest);
+    blob?.close();
+    return blob !== undefined;
+  }
+
+  /** Gives nothing if a batch or another route's download stored the blob meanwhile. */
   private async join(digest: Digest, call: Call): Promise<Download | undefined> {
+    if (this.downloads.batches.has(digest)) {
+      await this.downloads.batches.waitFor(digest, call.signal);
+      if (this.isHere(digest)) return undefined;
+    }
     const other = this.downloads.ofOtherRoute(digest, this.source);
     if (other) {
       await this.downloads.waitFor(other, call.signal);

@@ -11,6 +11,11 @@ import type { UpstreamOperations } from '../upstream/upstream.js';
 export interface RouteBlobs extends BlobAccess {
   /** Downloads the blob unless it is here, and opens it once its hash is checked. */
   open(digest: Digest, call: Call): Promise<OpenBlob>;
+  /**
+   * Downloads blobs that nobody has asked for yet, and gives those that this call fetched. One that the cluster
+   * lacks is left out, and is not taken for a loss.
+   */
+  prefetch?(digests: readonly Digest[], call: Call): Promise<Digest[]>;
   /** Whether the cluster was seen to have the blob within `existenceFor`. Never true of a local route. */
   isKnownUpstream(digest: Digest): boolean;
   /** Like `findMissing`, but a copy here never counts. A local route has no cluster, which so lacks them all. */

@@ -71,6 +71,7 @@ export interface MountConfig {
   readonly retryForMs: number;
   /** Lets other users and containers in, as far as each file's mode allows. */
   readonly allowOther: boolean;
+  readonly prefetch: boolean;
 }
 
 /** The configuration after checking: defaults filled in, units converted, paths absolute. */

@@ -94,6 +94,7 @@ function mountSchema({ home, cacheDirectory }: Locations): z.ZodType<Config['mou
     path: z.string('must be a path').transform(parsedBy(parseMountPath)).prefault('~/clientd'),
     driver: choice(['kernel', 'libfuse'], '"kernel" or "libfuse"').prefault('kernel'),
     allowOther: flag().prefault(false),
+    prefetch: flag().prefault(true),
     retryFor: amount(parseDuration, 'a duration, such as "5m"').prefault('5m'),
   };
   // Not a union with `false`, which would report a fault in one key as a fault of the whole section.
@@ -104,7 +105,7 @@ function mountSchema({ home, cacheDirectory }: Locations): z.ZodType<Config['mou
     )
     .transform((mount) =>
       mount
-        ? { path: mount.path, driver: mount.driver, retryForMs: mount.retryFor, allowOther: mount.allowOther }
+        ? { path: mount.path, driver: mount.driver, retryForMs: mount.retryFor, allowOther: mount.allowOther, prefetch: mount.prefetch }
         : false,
     );
 }

@@ -58,6 +58,7 @@ export function showConfig({
       path: mount.path,
       driver: mount.driver,
       allowOther: mount.allowOther,
+      prefetch: mount.prefetch,
       retryFor: spellDuration(mount.retryForMs),
     },
     outputs: { keepFor: spellDuration(outputs.keepForMs) },

@@ -11,6 +11,9 @@ import type { Store } from '../store/store.js';
 import type { FileSystem } from '../vfs/file-system.js';
 import { type Vfs, openVfs } from '../vfs/vfs.js';
 
+/** The part of the cache that blobs may fill which were prefetched and not yet read. */
+const PREFETCH_SHARE = 0.1;
+
 export interface MountOptions {
   readonly config: Config;
   readonly store: Store;
@@ -37,7 +40,9 @@ export async function startMount({ config, store, routes, clock, log }: MountOpt
   const { directory } = config.cache;
   const owner = { uid: process.getuid?.() ?? 0, gid: process.getgid?.() ?? 0 };
   const retryForMs = config.mount ? config.mount.retryForMs : 0;
-  const vfs = openVfs({ directory, store, database, routes, owner, retryForMs, clock, log });
+  const prefetchBudgetBytes =
+    config.mount && config.mount.prefetch ? config.cache.maxSizeBytes * PREFETCH_SHARE : undefined;
+  const vfs = openVfs({ directory, store, database, routes, owner, retryForMs, prefetchBudgetBytes, clock, log });
 
   let mounted: (Mounted & { readonly mountPoint: MountPoint }) | undefined;
   let problem: string | undefined;
@@ -78,7 +83,7 @@ export async function startMount({ config, store, routes, clock, log }: MountOpt
     state: mountState,
     async stop() {
       try {
-        await Promise.all([outputs.paths.stop(), mounted?.unmount()]);
+        await Promise.all([outputs.paths.stop(), outputs.history?.stop(), mounted?.unmount()]);
       } finally {
         await vfs.close();
       }

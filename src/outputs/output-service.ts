@@ -17,6 +17,7 @@ import { finalizeArtifacts } from './finalize-artifacts.js';
 import type { OutputPathRecords } from './output-path-records.js';
 import { OutputPaths } from './output-paths.js';
 import { type MountPlace, checkOutputPrefix } from './output-prefix.js';
+import { ReadHistory } from './read-history.js';
 import { Stager } from './stager.js';
 
 const PROTOCOL_VERSION = 1;
@@ -38,6 +39,7 @@ export interface OutputServiceOptions {
 /** Bazel's Output Service. Each output base has a folder in `outputs/`, and at most one running build. */
 export class OutputService {
   readonly paths: OutputPaths;
+  readonly history: ReadHistory | undefined;
   private readonly records: OutputPathRecords;
 
   constructor(private readonly options: OutputServiceOptions) {
@@ -47,6 +49,8 @@ export class OutputService {
     };
     this.paths = new OutputPaths({ ...options, tree: options.vfs.tree, mountPath });
     this.records = this.paths.records;
+    const { tree, prefetcher } = options.vfs;
+    this.history = prefetcher && new ReadHistory(tree, prefetcher, options.database, options.log);
   }
 
   async clean(request: os.CleanRequest): Promise<os.ICleanResponse> {
@@ -69,7 +73,7 @@ export class OutputService {
   }
 
   async stageArtifacts(request: os.StageArtifactsRequest, call: Call): Promise<os.IStageArtifactsResponse> {
-    const stager = new Stager(this.options.vfs.tree, this.runningBuild(request.buildId));
+    const stager = new Stager(this.options.vfs.tree, this.runningBuild(request.buildId), this.history);
     return { responses: await stager.stage(request.artifacts, call) };
   }
 

@@ -8,6 +8,7 @@ import { type ByteString, textToBytes } from '../vfs/byte-string.js';
 import type { NewNode, WritableTree } from '../vfs/tree/writable-tree.js';
 import { hashPath, parseStagingPath } from './artifact-path.js';
 import { type Build, contentOn } from './build.js';
+import type { ReadHistory } from './read-history.js';
 import { TreeArtifact } from './tree-artifact.js';
 
 type Artifact = outputService.StageArtifactsRequest.IArtifact;
@@ -29,6 +30,7 @@ export class Stager {
   constructor(
     private readonly tree: WritableTree,
     private readonly build: Build,
+    private readonly history?: ReadHistory,
   ) {}
 
   /** A bad artifact fails alone. A failure of the file tree itself fails the call. */
@@ -149,7 +151,9 @@ export class Stager {
 
   private fileNode(names: readonly ByteString[], digest: Digest, mode: number): NewNode {
     const content = contentOn(this.build.route, digest);
-    return { mode, owner: this.tree.owner, content, buildPathHash: hashPath(names) };
+    const buildPathHash = hashPath(names);
+    this.history?.staged(this.build.record.id, buildPathHash, content);
+    return { mode, owner: this.tree.owner, content, buildPathHash };
   }
 
   private folderNode(): NewNode {

@@ -43,6 +43,8 @@ const MIN_SILENCE_MS = 2000;
 
 /** Reads blobs for the mount, whose readers cannot be told to try again. */
 export class BlobReader {
+  /** Hears when a reader has stopped waiting. */
+  onDownloadEnd: (() => void) | undefined;
   private readonly openBlobs = new LRUCache<string, OpenBlob>({
     max: MAX_OPEN_BLOBS,
     ttl: KEEP_OPEN_MS,
@@ -58,6 +60,11 @@ export class BlobReader {
     const { log, clock, signal } = options;
     this.failures = new FailureLog(log, clock);
     signal.addEventListener('abort', () => this.watches.forEach((watch) => watch.abort(signal.reason)));
+  }
+
+  /** Whether any reader waits for a blob. */
+  get isDownloading(): boolean {
+    return this.watches.size > 0;
   }
 
   isHere({ digest }: BlobAddress): boolean {
@@ -161,6 +168,7 @@ export class BlobReader {
       if (--watch.readers === 0) {
         this.watches.delete(key);
         watch.abort(undefined);
+        this.onDownloadEnd?.();
       }
     }
   }

@@ -17,6 +17,7 @@ import { digestAttributes } from './digest-attributes.js';
 import type { DownloadWaits } from './download-waits.js';
 import { fsError } from './fs-error.js';
 import type { KernelCache, KernelView } from './kernel-view.js';
+import type { Prefetcher } from './prefetch/prefetcher.js';
 import type { DiskSpace } from './tree/disk-reserve.js';
 import type { FileContents } from './tree/file-contents.js';
 import type { FilePool } from './tree/file-pool.js';
@@ -47,6 +48,7 @@ export interface FileSystemParts {
   readonly blobs: BlobReader;
   readonly kernel: KernelView;
   readonly routes: Routes;
+  readonly prefetcher: Prefetcher | undefined;
 }
 
 /**
@@ -70,6 +72,7 @@ export class FileSystem {
   lookup(parent: number, name: ByteString): Awaitable<Attributes | undefined> {
     const top = parent === NodeId.ROOT ? WRITABLE_FOLDERS.get(name) : undefined;
     if (top) return this.handOut(this.tree.get(top));
+    this.parts.prefetcher?.entered(parent);
     if (this.cas.has(parent))
       return andThen(this.cas.lookup(parent, name), (found) => found && this.retain(found));
     return andThen(this.enter(parent), () => {
@@ -94,10 +97,14 @@ export class FileSystem {
 
   /** Take entries from the result before anything else runs, and only those that will be used. */
   list(id: number, afterCookie: number): Awaitable<Iterable<ListedEntry>> {
-    if (!this.cas.has(id)) return andThen(this.enter(id), () => this.listWritable(id, afterCookie));
-    return andThen(this.cas.list(id, afterCookie, FIRST_COOKIE), (entries) =>
-      this.listCas(id, entries, afterCookie),
-    );
+    const onLoaded = afterCookie < FIRST_COOKIE ? this.parts.prefetcher?.listing(id) : undefined;
+    const entries = this.cas.has(id)
+      ? andThen(this.cas.list(id, afterCookie, FIRST_COOKIE), (all) => this.listCas(id, all, afterCookie))
+      : andThen(this.enter(id), () => this.listWritable(id, afterCookie));
+    return andThen<Iterable<ListedEntry>, Iterable<ListedEntry>>(entries, (loaded) => {
+      onLoaded?.();
+      return loaded;
+    });
   }
 
   getAttributes(id: number): Awaitable<Attributes> {
@@ -134,16 +141,17 @@ export class FileSystem {
       this.readBuffer.subarray(0, Math.max(Math.min(length, sizeBytes - position), 0));
     if (!this.cas.has(id)) {
       const inode = this.tree.get(id);
-      return this.parts.waits.count(
-        id,
-        this.parts.contents.read(inode, targetWithin(inode.sizeBytes), position),
-      );
+      const bytes = this.parts.contents.read(inode, targetWithin(inode.sizeBytes), position);
+      this.parts.prefetcher?.readInode(inode, !(bytes instanceof Promise));
+      return this.parts.waits.count(id, bytes);
     }
     const node = this.cas.node(id);
     if (node.kind === 'generated') return node.bytes.subarray(position, position + length);
     if (node.kind !== 'file') throw fsError('EISDIR');
     const target = targetWithin(node.digest.sizeBytes);
-    if (target.length === 0 || this.parts.blobs.readIfHere(node, target, position)) return target;
+    const isHere = target.length === 0 || this.parts.blobs.readIfHere(node, target, position);
+    this.parts.prefetcher?.read(id, node, isHere);
+    if (isHere) return target;
     return this.parts.blobs.read(node, position, target.length, () => this.cas.pathOf(id));
   }
 

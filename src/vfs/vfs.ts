@@ -17,6 +17,7 @@ import { DownloadWaits } from './download-waits.js';
 import { FileClock } from './file-clock.js';
 import { FileSystem } from './file-system.js';
 import { KernelView } from './kernel-view.js';
+import { Prefetcher } from './prefetch/prefetcher.js';
 import { FileContents } from './tree/file-contents.js';
 import { FilePool } from './tree/file-pool.js';
 import { LazyFolders } from './tree/lazy-folders.js';
@@ -35,6 +36,8 @@ export interface VfsOptions {
   readonly routes: Routes;
   readonly owner: Owner;
   readonly retryForMs: number;
+  /** The most that prefetch may hold unread. Without it, nothing is prefetched. */
+  readonly prefetchBudgetBytes?: number | undefined;
   readonly clock: Clock;
   readonly log: Log;
 }
@@ -47,6 +50,7 @@ export interface Vfs {
   readonly folders: LazyFolders;
   readonly waits: DownloadWaits;
   readonly cas: CasFolder;
+  readonly prefetcher: Prefetcher | undefined;
   /** Waits, for a while, until what was deleted has let go of its space and its pins. */
   settle(signal: AbortSignal): Promise<void>;
   close(): Promise<void>;
@@ -94,6 +98,10 @@ export function openVfs({
   const cas = new CasTree(casFolder, owner, () => rows.allocateId());
   const folders = new LazyFolders(tree, blobs);
   const waits = new DownloadWaits(tree, options.clock);
+  const budgetBytes = options.prefetchBudgetBytes;
+  const prefetcher = budgetBytes
+    ? new Prefetcher({ cas, tree, blobs, routes, budgetBytes, clock: options.clock, log, signal })
+    : undefined;
   const fileSystem = new FileSystem({
     cas,
     tree,
@@ -105,6 +113,7 @@ export function openVfs({
     blobs,
     kernel,
     routes,
+    prefetcher,
   });
 
   async function close(): Promise<void> {
@@ -121,5 +130,5 @@ export function openVfs({
       await options.clock.sleep(SETTLE_WAIT_MS, waiter);
     await rows.sync();
   }
-  return { fileSystem, tree, contents, folders, waits, cas: casFolder, settle, close };
+  return { fileSystem, tree, contents, folders, waits, cas: casFolder, prefetcher, settle, close };
 }

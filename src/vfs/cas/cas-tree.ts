@@ -52,6 +52,10 @@ export class CasTree {
     return this.get(id).parent?.id ?? NodeId.ROOT;
   }
 
+  nameOf(id: number): ByteString {
+    return this.get(id).name;
+  }
+
   pathOf(id: number): string {
     const names: ByteString[] = [];
     for (let held = this.held.get(id); held?.parent; held = held.parent) names.push(held.name);

@@ -5,9 +5,16 @@ import type { ByteString } from '../byte-string.js';
 import { type CasEntry, type CasFolder, type CasNode, fixedEntries } from './cas-node.js';
 import { entriesByName, entryNode, timeOf } from './entry-node.js';
 
-/** Where a folder and those below it come from: each from its own blob, or all from one Tree. */
-export interface DirectorySource {
+export interface DirectoryPeeker {
   readonly route: string;
+  /** False for the folders of a Tree. */
+  readonly hasOwnBlobs: boolean;
+  /** Gives a folder only if it is at hand: nothing is downloaded or logged. */
+  peek(digest: Digest): Directory | undefined;
+}
+
+/** Where a folder and those below it come from: each from its own blob, or all from one Tree. */
+export interface DirectorySource extends DirectoryPeeker {
   /** What `use` throws is logged with the path. */
   load<T>(digest: Digest, path: () => string, use: (directory: Directory) => T): Awaitable<T>;
 }
@@ -24,8 +31,8 @@ export class DirectoryFolder implements CasFolder {
 
   /** A folder's time is inside its own message, so `stat` has to load it. It does when `shouldLoadTime` agrees. */
   constructor(
-    private readonly source: DirectorySource,
-    private readonly digest: Digest,
+    readonly source: DirectorySource,
+    readonly digest: Digest,
     shouldLoadTime?: () => boolean,
   ) {
     if (!shouldLoadTime) return;

@@ -1,5 +1,5 @@
 import { LRUCache } from 'lru-cache';
-import { MAX_STRUCTURE_BYTES, parseDirectory } from '../../reapi/directory.js';
+import { type Directory, MAX_STRUCTURE_BYTES, parseDirectory } from '../../reapi/directory.js';
 import { Tree } from '../../reapi/tree.js';
 import { type Awaitable, andThen } from '../attributes.js';
 import type { BlobAddress, BlobReader } from '../blob-reader.js';
@@ -8,6 +8,17 @@ import { DirectoryFolder, type DirectorySource } from './directory-folder.js';
 
 const MAX_TREES = 256;
 const KEEP_TREE_MS = 60_000;
+
+/** Parsing more than this for the sake of a guess would hold up real requests. */
+const MAX_PEEK_BYTES = 16 * 1024 * 1024;
+
+/** A Directory, if it is on this disk. */
+export function peekDirectory(blobs: BlobReader, address: BlobAddress): Directory | undefined {
+  const { fn, sizeBytes } = address.digest;
+  if (sizeBytes > MAX_PEEK_BYTES || !blobs.isHere(address)) return undefined;
+  const bytes = Buffer.allocUnsafe(sizeBytes);
+  return blobs.readIfHere(address, bytes, 0) ? parseDirectory(fn, bytes) : undefined;
+}
 
 /** Makes folders of Directory and Tree blobs. All the folders of a Tree share one parsed copy of it. */
 export class MessageFolders {
@@ -25,7 +36,8 @@ export class MessageFolders {
   directory({ route, digest: root }: BlobAddress, shouldLoadTime = (): boolean => true): CasFolder {
     const load: DirectorySource['load'] = (digest, path, use) =>
       this.blobs.load({ route, digest }, path, (bytes) => use(parseDirectory(digest.fn, bytes)));
-    return new DirectoryFolder({ route, load }, root, shouldLoadTime);
+    const peek: DirectorySource['peek'] = (digest) => peekDirectory(this.blobs, { route, digest });
+    return new DirectoryFolder({ route, hasOwnBlobs: true, load, peek }, root, shouldLoadTime);
   }
 
   tree(address: BlobAddress, shouldLoadTime = (): boolean => true): CasFolder {
@@ -35,7 +47,11 @@ export class MessageFolders {
         const folder = digest === address.digest ? tree.rootDigest : digest;
         return this.blobs.reporting(address.digest, path, () => use(tree.directory(folder)));
       });
-    return new DirectoryFolder({ route: address.route, load }, address.digest, shouldLoadTime);
+    const peek: DirectorySource['peek'] = (digest) => {
+      const tree = this.trees.get(address.digest.key);
+      return tree?.directory(digest === address.digest ? tree.rootDigest : digest);
+    };
+    return new DirectoryFolder({ route: address.route, hasOwnBlobs: false, load, peek }, address.digest, shouldLoadTime);
   }
 
   private loadTree(address: BlobAddress, path: () => string): Awaitable<Tree> {
