@@ -105,7 +105,13 @@ function mountSchema({ home, cacheDirectory }: Locations): z.ZodType<Config['mou
     )
     .transform((mount) =>
       mount
-        ? { path: mount.path, driver: mount.driver, retryForMs: mount.retryFor, allowOther: mount.allowOther, prefetch: mount.prefetch }
+        ? {
+            path: mount.path,
+            driver: mount.driver,
+            retryForMs: mount.retryFor,
+            allowOther: mount.allowOther,
+            prefetch: mount.prefetch,
+          }
         : false,
     );
 }

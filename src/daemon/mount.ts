@@ -42,7 +42,17 @@ export async function startMount({ config, store, routes, clock, log }: MountOpt
   const retryForMs = config.mount ? config.mount.retryForMs : 0;
   const prefetchBudgetBytes =
     config.mount && config.mount.prefetch ? config.cache.maxSizeBytes * PREFETCH_SHARE : undefined;
-  const vfs = openVfs({ directory, store, database, routes, owner, retryForMs, prefetchBudgetBytes, clock, log });
+  const vfs = openVfs({
+    directory,
+    store,
+    database,
+    routes,
+    owner,
+    retryForMs,
+    prefetchBudgetBytes,
+    clock,
+    log,
+  });
 
   let mounted: (Mounted & { readonly mountPoint: MountPoint }) | undefined;
   let problem: string | undefined;

@@ -84,7 +84,11 @@ async function timeCat(folder, paths) {
 }
 
 async function timeFind(folder, folders, isAll) {
-  const { stdout, tookMs } = await timeScript(folder, 'find "$@" -type f | wc -l', ...(isAll ? ['.'] : folders));
+  const { stdout, tookMs } = await timeScript(
+    folder,
+    'find "$@" -type f | wc -l',
+    ...(isAll ? ['.'] : folders),
+  );
   assert.equal(Number(stdout), folders.length * FILES_PER_FOLDER);
   return tookMs;
 }

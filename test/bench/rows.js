@@ -1,4 +1,5 @@
 import { buildRows } from './builds.js';
+import { batchReadRow, coldTreeRows } from './cold-tree.js';
 import { executionRows } from './execution.js';
 import { largeStoreRows } from './large-store.js';
 import { memoryRows } from './memory.js';
@@ -10,9 +11,11 @@ import { warmTreeRows } from './warm-tree.js';
 export const ROWS = [
   // Reading the mount.
   ...warmTreeRows,
+  ...coldTreeRows,
 
   // The socket.
   ...socketRows,
+  batchReadRow,
 
   // Writing, and output paths.
   ...outputPathRows,

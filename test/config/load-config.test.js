@@ -19,7 +19,13 @@ describe('parseConfig', () => {
       outputs: { keepForMs: 30 * 24 * 3_600_000 },
       execution: { jobs: 'auto' },
       cache: { directory: '/home/u/.cache/clientd', maxSizeBytes: 20 * 2 ** 30, existenceForMs: 300_000 },
-      mount: { path: '/home/u/clientd', driver: 'kernel', retryForMs: 300_000, allowOther: false },
+      mount: {
+        path: '/home/u/clientd',
+        driver: 'kernel',
+        retryForMs: 300_000,
+        allowOther: false,
+        prefetch: true,
+      },
       socketPath: '/home/u/.cache/clientd/grpc',
       log: { level: 'info' },
     });
@@ -42,6 +48,7 @@ describe('parseConfig', () => {
       driver: 'kernel',
       retryForMs: 2000,
       allowOther: false,
+      prefetch: true,
     });
     assert.equal(config.log.level, 'debug');
   });

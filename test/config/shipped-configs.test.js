@@ -37,7 +37,7 @@ const EVERY_KEY = {
     },
   },
   cache: { maxSize: '20GB', existenceFor: '0' },
-  mount: { path: '/m', driver: 'libfuse', allowOther: true, retryFor: '2h' },
+  mount: { path: '/m', driver: 'libfuse', allowOther: true, prefetch: false, retryFor: '2h' },
   outputs: { keepFor: '400d' },
   execution: { jobs: 3 },
   grpc: { listen: ['127.0.0.1:1', '[::1]:2'] },

@@ -9,7 +9,8 @@ const FILE_BYTES = 4096;
 const numbered = (count) => Array.from({ length: count }, (_, index) => String(index).padStart(2, '0'));
 const mapOf = (names, valueOf) => Object.fromEntries(names.map((name) => [name, valueOf(name)]));
 const filesOf = (seed, count) => mapOf(numbered(count), (name) => noise(`${seed}/${name}`, FILE_BYTES));
-const treeOf = (seed, folders, files) => mapOf(numbered(folders), (name) => filesOf(`${seed}/${name}`, files));
+const treeOf = (seed, folders, files) =>
+  mapOf(numbered(folders), (name) => filesOf(`${seed}/${name}`, files));
 /** Time for a prefetch that should not happen to show itself. */
 const settle = () => sleep(150);
 
@@ -48,7 +49,9 @@ describe('prefetch', () => {
     it(`reads ahead through the folders of a ${kind}`, async () => {
       const spec = treeOf(kind, 8, 25);
       const contents = numbered(8).flatMap((folder) => numbered(25).map((file) => spec[folder][file]));
-      const names = `printf '%s\\n' ${numbered(8).flatMap((a) => numbered(25).map((b) => `${a}/${b}`)).join(' ')}`;
+      const names = `printf '%s\\n' ${numbered(8)
+        .flatMap((a) => numbered(25).map((b) => `${a}/${b}`))
+        .join(' ')}`;
       await assertReadsAhead(await put(spec, kind), names, contents);
     });
   }
@@ -59,7 +62,11 @@ describe('prefetch', () => {
       const { path } = await build(files);
       const read = order === 'listed' ? files : files.toSorted(([a], [b]) => (a < b ? -1 : 1));
       const names = `find d -type f ${order === 'sorted' ? '| sort' : ''}`;
-      await assertReadsAhead(path, names, read.map(([, bytes]) => bytes));
+      await assertReadsAhead(
+        path,
+        names,
+        read.map(([, bytes]) => bytes),
+      );
     });
   }
 
@@ -72,7 +79,11 @@ describe('prefetch', () => {
   });
 
   it('fetches nothing more for ls, cp -l or one file', async () => {
-    const spec = { ...filesOf('one', 20), a: { b: { c: filesOf('deep', 9) }, d: filesOf('d', 1) }, e: { f: 'f' } };
+    const spec = {
+      ...filesOf('one', 20),
+      a: { b: { c: filesOf('deep', 9) }, d: filesOf('d', 1) },
+      e: { f: 'f' },
+    };
     const scratch = `${world.daemon.mountPath}/scratch`;
     await sh(await put(spec), `ls -l; cp -l 0* ${scratch}; cat a/b/c/00 >/dev/null`);
     await settle();

@@ -11,10 +11,20 @@ describe('lazy folders', () => {
   const world = useCluster();
   let directory, vfs, fs;
 
-  function open() {
+  function open(options) {
     const { store, cache, clock, log } = world.rig;
     const { database } = store;
-    vfs = openVfs({ directory, store, database, routes: cache, owner, retryForMs: 0, clock, log });
+    vfs = openVfs({
+      directory,
+      store,
+      database,
+      routes: cache,
+      owner,
+      retryForMs: 0,
+      clock,
+      log,
+      ...options,
+    });
     fs = vfs.fileSystem;
   }
 
@@ -36,6 +46,28 @@ describe('lazy folders', () => {
   afterEach(async () => {
     await vfs.close();
     removeTemporary(directory);
+  });
+
+  it('is read ahead of a walk, which the counters show', async () => {
+    await vfs.close();
+    open({ prefetchBudgetBytes: 1 << 20 });
+    const names = [...'abcdefghijklmnopqrst'];
+    const folderOf = (folder) =>
+      Object.fromEntries([...'vwxyz'].map((name) => [name, `in ${folder}/${name}`]));
+    const root = await createRoot(Object.fromEntries(names.map((name) => [name, folderOf(name)])));
+    world.cluster.resetCounts();
+    for (const folder of await namesIn(root)) {
+      const { id } = await fs.lookup(root, folder);
+      for (const name of await namesIn(id)) {
+        assert.equal(String(await fs.read((await fs.lookup(id, name)).id, 0, 99)), `in ${folder}/${name}`);
+        // As a driver does between requests.
+        await new Promise(setImmediate);
+      }
+    }
+    assert.ok(world.cluster.calls('batchReadBlobs') < 40, `${world.cluster.calls()} calls for 121 blobs`);
+    const { fetchedBytes, usedBytes } = vfs.prefetcher.counters;
+    assert.ok(fetchedBytes > world.cluster.bytesServed() / 3);
+    assert.equal(usedBytes, fetchedBytes);
   });
 
   it('downloads only the folders that are entered, and keeps their times', async () => {

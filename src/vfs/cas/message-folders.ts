@@ -51,7 +51,11 @@ export class MessageFolders {
       const tree = this.trees.get(address.digest.key);
       return tree?.directory(digest === address.digest ? tree.rootDigest : digest);
     };
-    return new DirectoryFolder({ route: address.route, hasOwnBlobs: false, load, peek }, address.digest, shouldLoadTime);
+    return new DirectoryFolder(
+      { route: address.route, hasOwnBlobs: false, load, peek },
+      address.digest,
+      shouldLoadTime,
+    );
   }
 
   private loadTree(address: BlobAddress, path: () => string): Awaitable<Tree> {

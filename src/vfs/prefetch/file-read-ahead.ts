@@ -142,7 +142,12 @@ export class FileReadAhead {
         trail.aheadBytes += costOf(file.digest);
       }
       for (const folder of folders) {
-        if (trail.creditBytes > 0 && isSmall(folder.digest) && queue.lacks(folder) && queue.add(folder, 'ahead'))
+        if (
+          trail.creditBytes > 0 &&
+          isSmall(folder.digest) &&
+          queue.lacks(folder) &&
+          queue.add(folder, 'ahead')
+        )
           trail.creditBytes -= folder.digest.sizeBytes;
       }
       if (folders[0]) await queue.ended(folders[0].digest);

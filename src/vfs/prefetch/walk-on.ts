@@ -17,7 +17,11 @@ interface Frame {
 }
 
 /** Each entry after the end of `steps`, depth first, as far as the end of the first step's folder. */
-export async function* walkOn(views: FolderViews, steps: readonly Step[], order: Order): AsyncGenerator<Stop> {
+export async function* walkOn(
+  views: FolderViews,
+  steps: readonly Step[],
+  order: Order,
+): AsyncGenerator<Stop> {
   async function enter(folder: FolderView): Promise<Frame | undefined> {
     const listing = await views.listing(folder);
     if (!listing) return undefined;
