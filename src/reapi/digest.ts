@@ -6,6 +6,9 @@ const TWO_TO_32 = 2 ** 32;
 
 /** Names a blob. The size is part of the name: the same hash with another size is another blob. */
 export class Digest {
+  /** A download looks its blob up a dozen times, and a new string is flattened and hashed at each. */
+  #key: string | undefined;
+
   private constructor(
     readonly fn: DigestFunction,
     readonly hash: string,
@@ -57,7 +60,7 @@ export class Digest {
 
   /** Equal for equal digests only: for maps and sets. */
   get key(): string {
-    return `${this.fn.id}-${this.hash}-${this.sizeBytes}`;
+    return (this.#key ??= `${this.fn.id}-${this.hash}-${this.sizeBytes}`);
   }
 
   get storedLength(): number {

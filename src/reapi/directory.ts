@@ -1,3 +1,4 @@
+import protobufjs from 'protobufjs/minimal.js';
 import { invalidArgument, quote, resourceExhausted } from '../base/status-error.js';
 import type { DigestFunction } from './digest-function.js';
 import { Digest } from './digest.js';
@@ -5,6 +6,8 @@ import { decode, re } from './messages.js';
 
 /** The largest Directory, Tree, Command or Action that we load into memory. */
 export const MAX_STRUCTURE_BYTES = 256 * 1024 * 1024;
+
+const DIRECTORIES_FIELD = 2;
 
 interface Named {
   readonly name: string;
@@ -26,6 +29,17 @@ export interface Directory {
 export function checkStructureSize(digest: Digest, what: string): void {
   if (digest.sizeBytes <= MAX_STRUCTURE_BYTES) return;
   throw resourceExhausted(`${what} ${digest.toString()} is over the limit of ${MAX_STRUCTURE_BYTES} bytes`);
+}
+
+/** Whether an encoded Directory has subfolders, at a small part of the cost of parsing it. */
+export function hasSubfolders(bytes: Uint8Array): boolean {
+  const reader = protobufjs.Reader.create(bytes);
+  while (reader.pos < reader.len) {
+    const tag = reader.uint32();
+    if (tag >>> 3 === DIRECTORIES_FIELD) return true;
+    reader.skipType(tag & 7);
+  }
+  return false;
 }
 
 /** The order of entries is not checked: it matters only to whoever computes the digest. */

@@ -40,6 +40,8 @@ const AFTER_FAILURE_MS = 2000;
 const SHORT_TRY_MS = 500;
 /** However little is retried, a first try gets time to connect. */
 const MIN_SILENCE_MS = 2000;
+/** Parsing more than this for the sake of a guess would hold up real requests. */
+const MAX_PEEK_BYTES = 16 * 1024 * 1024;
 
 /** Reads blobs for the mount, whose readers cannot be told to try again. */
 export class BlobReader {
@@ -91,6 +93,14 @@ export class BlobReader {
     } finally {
       if (!keepsOpen) blob.close();
     }
+  }
+
+  /** A message, if it is on this disk. */
+  peek(address: BlobAddress): Buffer | undefined {
+    const { sizeBytes } = address.digest;
+    if (sizeBytes > MAX_PEEK_BYTES || !this.isHere(address)) return undefined;
+    const bytes = Buffer.allocUnsafe(sizeBytes);
+    return this.readIfHere(address, bytes, 0) ? bytes : undefined;
   }
 
   /** Downloads the blob if need be, and lends it to `use`. `path` is for the log. */

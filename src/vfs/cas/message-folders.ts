@@ -9,15 +9,10 @@ import { DirectoryFolder, type DirectorySource } from './directory-folder.js';
 const MAX_TREES = 256;
 const KEEP_TREE_MS = 60_000;
 
-/** Parsing more than this for the sake of a guess would hold up real requests. */
-const MAX_PEEK_BYTES = 16 * 1024 * 1024;
-
 /** A Directory, if it is on this disk. */
 export function peekDirectory(blobs: BlobReader, address: BlobAddress): Directory | undefined {
-  const { fn, sizeBytes } = address.digest;
-  if (sizeBytes > MAX_PEEK_BYTES || !blobs.isHere(address)) return undefined;
-  const bytes = Buffer.allocUnsafe(sizeBytes);
-  return blobs.readIfHere(address, bytes, 0) ? parseDirectory(fn, bytes) : undefined;
+  const bytes = blobs.peek(address);
+  return bytes && parseDirectory(address.digest.fn, bytes);
 }
 
 /** Makes folders of Directory and Tree blobs. All the folders of a Tree share one parsed copy of it. */

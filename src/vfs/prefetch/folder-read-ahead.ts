@@ -8,7 +8,7 @@ const LISTINGS_TO_START = 3;
 /** A person who types `ls` is slower than this. */
 const MAX_PAUSE_MS = 2000;
 /** Each folder that is listed pays for this many ahead. */
-const CREDIT_PER_LISTING = 16;
+const CREDIT_PER_LISTING = 32;
 const MAX_CREDIT = 512;
 const MAX_PENDING = 4096;
 const ENTRIES_PER_TURN = 2048;
@@ -74,7 +74,7 @@ export class FolderReadAhead {
   }
 
   private async addSubfolders({ pending, seen }: Descent, parent: FolderView): Promise<void> {
-    if (seen.has(parent.key)) return;
+    if (seen.has(parent.key) || this.views.isLeaf(parent)) return;
     await nextTurn();
     const listing = await this.views.listing(parent);
     if (!listing) return;

@@ -1,5 +1,6 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { LRUCache } from 'lru-cache';
+import { hasSubfolders } from '../../reapi/directory.js';
 import { NodeId, isFolder } from '../attributes.js';
 import type { BlobAddress, BlobReader } from '../blob-reader.js';
 import type { ByteString } from '../byte-string.js';
@@ -63,6 +64,12 @@ export class FolderViews {
     const listing = await folder.list();
     if (listing) this.listings.set(folder.key, listing);
     return listing;
+  }
+
+  /** Whether it is known to have no subfolder. Parsing such folders took a fifth of the CPU time of a cold `find`. */
+  isLeaf({ message }: FolderView): boolean {
+    const bytes = message && this.blobs.peek(message);
+    return bytes !== undefined && !hasSubfolders(bytes);
   }
 
   /** Nothing for any other node, nor for those that merely hold unrelated trees, such as `outputs/`. */
