@@ -1,81 +1,198 @@
-// A row that drives the Output Service at two sizes, to show that time and memory for a file do not grow.
+// Rows that drive the Output Service. Requests are encoded, and answers checked, outside the timed part.
 import assert from 'node:assert/strict';
-import { readFileSync } from 'node:fs';
-import { digestOf } from '../fixtures/blobs.js';
+import { mkdirSync, writeFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { outputServiceRev2, unpack } from '#clientd/reapi/messages.js';
+import { BazelOutputService } from '#clientd/reapi/methods.js';
+import { Cleanup } from '../fixtures/cleanup.js';
 import { startDaemon } from '../fixtures/daemon.js';
-import { connect } from '../fixtures/grpc-client.js';
-import { OutputClient } from '../fixtures/output-client.js';
+import { fileLocator } from '../fixtures/output-client.js';
+import { memoryMib } from './bench.js';
+import {
+  assertAllOk,
+  blobOf,
+  diskFolder,
+  mapSides,
+  outputClient,
+  shellIn,
+  startCluster,
+  startMounts,
+  upload,
+} from './mounts.js';
 
-const SIZES = [100_000, 1_000_000];
+const FILES = 100_000;
 const FILES_PER_CALL = 10_000;
 const FILES_PER_FOLDER = 100;
-const GOAL_RATIO = 12;
-const GOAL_MIB = 500;
+/** For a daemon to free a cleaned output path, so that the next side does not pay for that. */
+const SETTLE_MS = 2000;
+const FLAT = 1.2;
 
-function filesFrom(first) {
-  return Array.from({ length: FILES_PER_CALL }, (_, offset) => {
-    const index = first + offset;
-    const folder = Math.floor(index / FILES_PER_FOLDER);
-    return [`k8-fastbuild/bin/${folder % 100}/package-${folder}/file-${index}.o`, digestOf(`${index}`)];
-  });
+function inPackages(index) {
+  const folder = Math.floor(index / FILES_PER_FOLDER);
+  return `k8-fastbuild/bin/${folder % 100}/package-${folder}/file-${index}.o`;
 }
 
-async function measureAt(files) {
-  // Staging asks the cluster nothing, so none has to listen.
-  const daemon = await startDaemon({ config: { clusters: { '': 'unix:/nonexistent/cluster' } } });
-  const client = connect(daemon.socketPath);
-  const mib = (name) =>
-    Number(
-      new RegExp(`^${name}:\\s+(\\d+)`, 'm').exec(readFileSync(`/proc/${daemon.pid}/status`, 'utf8'))[1],
-    ) / 1024;
-  const result = { files, stageMs: 0, statMs: 0, anonymousMib: 0 };
-  const sampler = setInterval(
-    () => (result.anonymousMib = Math.max(result.anonymousMib, mib('RssAnon'))),
-    20,
-  );
-  const timed = async (key, work) => {
-    const startMs = performance.now();
-    const value = await work();
-    result[key] += performance.now() - startMs;
-    return value;
-  };
-  try {
-    const out = new OutputClient(client, daemon.mountPath);
-    await out.start();
-    for (let first = 0; first < files; first += FILES_PER_CALL) {
-      const locators = Object.fromEntries(filesFrom(first));
-      await timed('stageMs', () => out.stage(locators));
-    }
-    for (let first = 0; first < files; first += FILES_PER_CALL) {
-      const expected = filesFrom(first);
-      const found = await timed('statMs', () => out.stat(...expected.map(([path]) => path)));
-      assert.ok(expected.every(([, digest], index) => digest.equals(found[index])));
-    }
-    return { ...result, residentMib: mib('VmHWM') };
-  } finally {
-    clearInterval(sampler);
-    client.close();
-    await daemon.close();
+const inOneFolder = (index) => `k8-fastbuild/bin/file-${index}.o`;
+
+/** The files of one call after another. */
+function* batchesOf(count, pathOf) {
+  for (let first = 0; first < count; first += FILES_PER_CALL) {
+    yield Array.from({ length: FILES_PER_CALL }, (_, offset) => ({
+      path: pathOf(first + offset),
+      ...blobOf(Buffer.from(`${first + offset}`)),
+    }));
   }
 }
 
-const verdict = (isMet) => (isMet ? 'met' : 'MISSED');
+async function timeMs(work) {
+  const startMs = performance.now();
+  await work();
+  return performance.now() - startMs;
+}
 
-async function report() {
-  const results = [];
-  for (const files of SIZES) results.push(await measureAt(files));
-  const [small, large] = results;
-  const ratio = (large.stageMs + large.statMs) / (small.stageMs + small.statMs);
-  const describe = ({ files, stageMs, statMs, anonymousMib, residentMib }) =>
-    `  ${files} files: stage ${stageMs.toFixed(0)} ms, BatchStat ${statMs.toFixed(0)} ms, ` +
-    `peak ${anonymousMib.toFixed(0)} MiB (${residentMib.toFixed(0)} with mapped files)`;
-  return [
-    ...results.map(describe),
-    `  ${ratio.toFixed(1)}x the time (${GOAL_RATIO}x: ${verdict(ratio <= GOAL_RATIO)}); ` +
-      `${GOAL_MIB} MiB with mapped files: ${verdict(large.residentMib < GOAL_MIB)}`,
-  ];
+/** Makes a call for each batch, and gives the time that the daemon took. */
+async function timeCalls(out, method, batches, requestOf, check) {
+  const raw = { path: method.path, requestSerialize: (bytes) => bytes, responseDeserialize: (bytes) => bytes };
+  // No pause between two calls, in which a daemon could catch up unseen.
+  const requests = Array.from(batches(), (files) =>
+    method.requestSerialize({ buildId: out.buildId, ...requestOf(files) }),
+  );
+  const answers = [];
+  const tookMs = await timeMs(async () => {
+    for (const request of requests) answers.push(await out.client.unary(raw, request));
+  });
+  for (const files of batches()) {
+    const answer = method.responseDeserialize(answers.shift());
+    assert.equal(answer.responses.length, files.length);
+    check(answer, files);
+  }
+  return tookMs;
+}
+
+function timeStaging(out, batches) {
+  const requestOf = (files) => ({
+    artifacts: files.map(({ path, digest }) => ({ path, locator: fileLocator(digest) })),
+  });
+  return timeCalls(out, BazelOutputService.stageArtifacts, batches, requestOf, assertAllOk);
+}
+
+function timeBatchStat(out, batches) {
+  const requestOf = (files) => ({ paths: files.map(({ path }) => path) });
+  return timeCalls(out, BazelOutputService.batchStat, batches, requestOf, ({ responses }, files) => {
+    for (const [index, { stat }] of responses.entries()) {
+      const { digest } = unpack(outputServiceRev2.FileArtifactLocator, stat.file.locator);
+      assert.equal(digest.hash, files[index].digest.hash);
+    }
+  });
+}
+
+async function createFiles({ cleanup }) {
+  const all = [...batchesOf(FILES, inPackages)];
+  const disk = diskFolder(cleanup);
+  for (const [index, { path }] of all.flat().entries()) {
+    if (index % FILES_PER_FOLDER === 0) mkdirSync(dirname(join(disk, path)), { recursive: true });
+    writeFileSync(join(disk, path), '');
+  }
+  return { batches: () => all, disk };
+}
+
+/** `side(out, batches)` gets an output path with a running build, in which the files are staged. */
+function serviceRow({ side, needsBlobs = false, ...row }) {
+  async function setUp(bench) {
+    const { batches, disk } = await bench.shared(createFiles);
+    const cluster = await startCluster(bench);
+    if (needsBlobs) await upload(cluster, batches().flat());
+    const daemons = await startMounts(cluster, bench.cleanup);
+    bench.watch(daemons.clientd);
+    const outs = mapSides(daemons, (daemon) => outputClient(daemon, bench.cleanup));
+    for (const out of Object.values(outs)) {
+      await out.start();
+      await timeStaging(out, batches);
+    }
+    return {
+      sides: {
+        ...mapSides(outs, (out) => () => side(out, batches)),
+        'find -ls': () => shellIn(disk, 'find . -ls >/dev/null'),
+      },
+      async notes() {
+        // No side has gained by losing files.
+        for (const out of Object.values(outs)) await timeBatchStat(out, batches);
+        return [];
+      },
+    };
+  }
+  return { goals: { 'find -ls': 1 }, rounds: 5, warmUpRounds: 1, ...row, setUp };
+}
+
+/** The time for a file in an empty daemon, at a size and at a tenth of it. */
+function flatnessRow({ files, pathOf, lists = false, ...row }) {
+  function setUp(bench) {
+    const notes = new Map();
+    const sideOf = (count) => async () => {
+      const cleanup = new Cleanup();
+      try {
+        // Staging asks the cluster nothing, so none has to listen.
+        const config = { clusters: { '': 'unix:/nonexistent/cluster' } };
+        const daemon = bench.watch(cleanup.add(await startDaemon({ config })));
+        const out = outputClient(daemon, cleanup);
+        await out.start();
+        const batches = () => batchesOf(count, pathOf);
+        const times = { stage: await timeStaging(out, batches), BatchStat: await timeBatchStat(out, batches) };
+        if (lists) {
+          const script = 'find . -type f -ls | wc -l';
+          times.find = await timeMs(async () => assert.equal(Number(await shellIn(out.path, script)), count));
+        }
+        const micros = mapSides(times, (tookMs) => (1000 * tookMs) / count);
+        const parts = Object.entries(micros).map(([name, value]) => `${name} ${value.toFixed(1)} µs`);
+        notes.set(count, `${count} files: ${parts.join(', ')}; then ${memoryMib(daemon.pid).toFixed(0)} MiB`);
+        return Object.values(micros).reduce((sum, value) => sum + value);
+      } finally {
+        await cleanup.run();
+      }
+    };
+    return { sides: { clientd: sideOf(files), 'a tenth': sideOf(files / 10) }, notes: () => [...notes.values()] };
+  }
+  return { unit: 'µs', goals: { 'a tenth': FLAT }, warmUpRounds: 0, ...row, setUp };
 }
 
 export const outputPathRows = [
-  { name: 'output-path', description: 'stage and BatchStat 100,000 files, and 1,000,000', report },
+  serviceRow({
+    name: 'stage',
+    description: 'StageArtifacts of 100,000 files, after a clean',
+    rounds: 3,
+    warmUpRounds: 0,
+    async side(out, batches) {
+      await out.finish();
+      await out.clean();
+      await sleep(SETTLE_MS);
+      await out.start();
+      return timeStaging(out, batches);
+    },
+  }),
+  serviceRow({ name: 'batch-stat', description: 'BatchStat of 100,000 files', side: timeBatchStat }),
+  serviceRow({
+    name: 'start-build',
+    description: 'StartBuild in an output path with 100,000 files',
+    needsBlobs: true,
+    async side(out) {
+      await out.finish();
+      return timeMs(() => out.start());
+    },
+  }),
+  flatnessRow({
+    name: 'flat-folder',
+    description: 'stage, BatchStat and list 100,000 files in one folder: the time for each',
+    files: 100_000,
+    pathOf: inOneFolder,
+    lists: true,
+    rounds: 3,
+  }),
+  flatnessRow({
+    name: 'flat-output-path',
+    description: 'stage and BatchStat 1,000,000 files in an output path: the time for each',
+    files: 1_000_000,
+    pathOf: inPackages,
+    rounds: 1,
+  }),
 ];

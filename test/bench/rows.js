@@ -4,6 +4,7 @@ import { executionRows } from './execution.js';
 import { largeStoreRows } from './large-store.js';
 import { memoryRows } from './memory.js';
 import { outputPathRows } from './output-path.js';
+import { scratchRows } from './scratch.js';
 import { socketRows } from './socket.js';
 import { warmTreeRows } from './warm-tree.js';
 
@@ -18,6 +19,7 @@ export const ROWS = [
   batchReadRow,
 
   // Writing, and output paths.
+  ...scratchRows,
   ...outputPathRows,
 
   // Builds.

@@ -1,106 +1,145 @@
-// Rows that read a tree of small files: staged in an output path, as Bazel would, against the same on the disk.
+// Rows that read files which are in the store: staged in an output path, as Bazel would, against the same on the disk.
 import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import { DigestFunction } from '#clientd/reapi/digest-function.js';
-import { Digest } from '#clientd/reapi/digest.js';
-import { outputServiceRev2, pack } from '#clientd/reapi/messages.js';
-import { BazelOutputService, ContentAddressableStorage } from '#clientd/reapi/methods.js';
-import { startCasd } from '../fixtures/casd.js';
-import { run } from '../fixtures/child.js';
-import { startDaemon } from '../fixtures/daemon.js';
-import { connect } from '../fixtures/grpc-client.js';
-import { temporaryDirectory } from '../fixtures/temporary.js';
+import { encode, re } from '#clientd/reapi/messages.js';
+import {
+  blobOf,
+  diskFolder,
+  mapSides,
+  outputClient,
+  shellIn,
+  startCluster,
+  startMounts,
+  upload,
+} from './mounts.js';
+import { startBuildboxFuse } from './peers.js';
 
-const FOLDERS = 100;
+const FOLDERS = 200;
 const FILES_PER_FOLDER = 100;
 const FILE_BYTES = 4096;
-const TIMEOUT_MS = 300_000;
-const BUILD_ID = 'bench';
+const LARGE_BYTES = 512 * 1024 * 1024;
+const CAT = 'xargs cat <"$2"';
+
+const numbered = (count) => Array.from({ length: count }, (_, index) => String(index).padStart(3, '0'));
+const nodesOf = (entries) => entries.map(({ name, digest }) => ({ name, digest: digest.toMessage() }));
 
 function createFolder(name) {
-  return Array.from({ length: FILES_PER_FOLDER }, (_, index) => {
-    const data = randomBytes(FILE_BYTES);
-    return { path: `${name}/${index}.bin`, data, digest: Digest.of(DigestFunction.SHA256, data).toMessage() };
-  });
+  const files = numbered(FILES_PER_FOLDER).map((file) => ({
+    name: file,
+    path: `${name}/${file}`,
+    ...blobOf(randomBytes(FILE_BYTES)),
+  }));
+  return { name, files, ...blobOf(encode(re.Directory, { files: nodesOf(files) })) };
 }
 
-function assertAllOk({ responses }) {
-  const failure = responses.find(({ status }) => status?.code);
-  assert.equal(failure?.status.message, undefined);
-}
-
-async function stage(client, daemon, folders) {
-  const outputPathPrefix = join(daemon.mountPath, 'outputs');
-  const { outputPathSuffix } = await client.unary(BazelOutputService.startBuild, {
-    version: 1,
-    outputBaseId: '0'.repeat(32),
-    buildId: BUILD_ID,
-    args: pack(outputServiceRev2.StartBuildArgs, { digestFunction: DigestFunction.SHA256.id }),
-    outputPathPrefix,
-  });
-  for (const files of folders) {
-    const artifacts = files.map(({ path, digest }) => ({
-      path,
-      locator: pack(outputServiceRev2.FileArtifactLocator, { digest }),
-    }));
-    assertAllOk(await client.unary(BazelOutputService.stageArtifacts, { buildId: BUILD_ID, artifacts }));
-  }
-  await client.unary(BazelOutputService.finalizeBuild, { buildId: BUILD_ID, buildSuccessful: true });
-  return join(outputPathPrefix, outputPathSuffix);
+/** Gives the path of a new output path with these files. */
+async function stage(daemon, locators, cleanup) {
+  const out = outputClient(daemon, cleanup);
+  await out.start();
+  await out.stage(locators);
+  await out.finish();
+  return out.path;
 }
 
 async function createTrees({ cleanup }) {
-  const casd = cleanup.add(await startCasd());
-  const daemon = cleanup.add(await startDaemon({ config: { clusters: { '': casd.url } } }));
-  assert.ok(await daemon.isMounted(), daemon.child.stdout);
+  const cluster = await startCluster({ cleanup });
+  const folders = numbered(FOLDERS).map(createFolder);
+  const files = folders.flatMap((folder) => folder.files);
+  const root = blobOf(encode(re.Directory, { directories: nodesOf(folders) }));
+  await upload(cluster, [...files, ...folders, root]);
 
-  const folders = Array.from({ length: FOLDERS }, (_, index) => createFolder(`folder-${index}`));
-  // Past the daemon, so that each file starts lazy.
-  const cluster = cleanup.add(connect(casd.address));
-  for (const requests of folders) {
-    assertAllOk(await cluster.unary(ContentAddressableStorage.batchUpdateBlobs, { requests }));
-  }
-  const mounted = await stage(cleanup.add(connect(daemon.socketPath)), daemon, folders);
-
-  const disk = temporaryDirectory('bench');
-  const files = folders.flat();
+  const disk = diskFolder(cleanup);
   for (const { path, data } of files) {
     mkdirSync(dirname(join(disk, path)), { recursive: true });
     writeFileSync(join(disk, path), data);
   }
-  const list = join(temporaryDirectory('bench'), 'files');
+  const list = join(diskFolder(cleanup), 'files');
   writeFileSync(list, files.map(({ path }) => `${path}\n`).join(''));
-  return { mounted, disk, list };
+
+  const locators = Object.fromEntries(files.map(({ path, digest }) => [path, digest]));
+  const daemons = await startMounts(cluster, cleanup);
+  const trees = { disk };
+  for (const [name, daemon] of Object.entries(daemons)) trees[name] = await stage(daemon, locators, cleanup);
+  trees['buildbox-fuse'] = cleanup.add(await startBuildboxFuse(cluster.address, root.digest)).mountPath;
+  const download = 'xargs -P 8 -n 500 cat <"$2" >/dev/null';
+  await Promise.all(Object.values(trees).map((tree) => shellIn(tree, download, list)));
+  return { trees, list, daemons, locators };
 }
 
-/** `script` runs in each tree, with the list of files as `$2`. `check` must print the same in both. */
-function treeRow({ script, check, ...row }) {
+/** Sides that run `script` in each tree, once `check` has printed the same in all. */
+async function readingSides(trees, { script, check }, ...args) {
+  const expected = await shellIn(trees.disk, check, ...args);
+  for (const [name, tree] of Object.entries(trees))
+    assert.equal(await shellIn(tree, check, ...args), expected, `${name} differs from the disk`);
+  return mapSides(trees, (_, name) => () => shellIn(trees[name], `${script} >/dev/null`, ...args));
+}
+
+function warmRow({ script, check, ...row }) {
   async function setUp(bench) {
-    const { mounted, disk, list } = await bench.shared(createTrees);
-    const inTree = async (tree, text) => {
-      const args = ['-eo', 'pipefail', '-c', `cd "$1"; ${text}`, 'bash', tree, list];
-      return (await run('bash', args, { timeoutMs: TIMEOUT_MS })).stdout;
-    };
-    assert.equal(await inTree(mounted, check), await inTree(disk, check), 'the mount differs from the disk');
-    return { sides: { clientd: () => inTree(mounted, script), disk: () => inTree(disk, script) } };
+    const { trees, list, daemons } = await bench.shared(createTrees);
+    bench.watch(daemons.clientd);
+    return { sides: await readingSides(trees, { script, check }, list) };
   }
-  return { ...row, setUp };
+  return { goals: { disk: 1.1, 'buildbox-fuse': 1 }, ...row, setUp };
+}
+
+async function setUpFreshMount(bench) {
+  const { trees: warm, list, daemons, locators } = await bench.shared(createTrees);
+  const { clientd, bb_clientd: peer } = daemons;
+  const trees = { clientd: warm.clientd, disk: warm.disk, ...(peer && { bb_clientd: warm.bb_clientd }) };
+  await bench.watch(clientd).restart();
+  return {
+    sides: await readingSides(trees, { script: CAT, check: `${CAT} | sha256sum` }, list),
+    async beforeEach(name) {
+      if (name === 'clientd') await clientd.restart();
+      // The peer keeps running, and gets names that the kernel has not seen.
+      if (name === 'bb_clientd') trees[name] = await stage(peer, locators, bench.cleanup);
+    },
+  };
+}
+
+async function setUpLargeRead(bench) {
+  const { cleanup } = bench;
+  const cluster = await startCluster(bench);
+  const trees = { disk: diskFolder(cleanup) };
+  const data = Buffer.alloc(LARGE_BYTES, randomBytes(1_000_003));
+  writeFileSync(join(trees.disk, 'large'), data);
+  const large = await cluster.client.put(data);
+  const daemons = await startMounts(cluster, cleanup);
+  bench.watch(daemons.clientd);
+  for (const [name, daemon] of Object.entries(daemons)) trees[name] = await stage(daemon, { large }, cleanup);
+  return { sides: await readingSides(trees, { script: 'cat large', check: 'cksum large' }) };
 }
 
 export const warmTreeRows = [
-  treeRow({
-    name: 'warm-find',
-    description: 'list and stat 10,000 lazy files in 100 folders',
-    script: 'find . -type f -printf "%s %p\\n" >/dev/null',
+  warmRow({
+    name: 'warm-stat',
+    description: 'list and stat 20,000 lazy files in 200 folders',
+    script: 'find . -type f -printf "%s %p\\n"',
     check: 'find . -type f -printf "%s %p\\n" | sort | sha256sum',
   }),
-  treeRow({
+  warmRow({
     name: 'warm-cat',
-    description: 'read 10,000 lazy files of 4 KiB, each read before',
-    goals: { disk: 1.1 },
-    script: 'xargs cat <"$2" >/dev/null',
-    check: 'xargs cat <"$2" | sha256sum',
+    description: 'read 20,000 lazy files of 4 KiB, each read before',
+    script: CAT,
+    check: `${CAT} | sha256sum`,
+    rounds: 7,
+    warmUpRounds: 0,
   }),
+  {
+    name: 'fresh-cat',
+    description: 'read those files after a restart: in the store, but not in the kernel',
+    goals: { disk: 3 },
+    rounds: 3,
+    warmUpRounds: 0,
+    setUp: setUpFreshMount,
+  },
+  {
+    name: 'warm-large',
+    description: 'read a lazy file of 512 MiB, read before',
+    goals: { disk: 1.1 },
+    setUp: setUpLargeRead,
+  },
 ];
