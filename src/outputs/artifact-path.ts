@@ -1,5 +1,4 @@
 import { isUtf8 } from 'node:buffer';
-import { crc32 } from 'node:zlib';
 import { invalidArgument, quote } from '../base/status-error.js';
 import { type ByteString, MAX_NAME_BYTES, isAscii, textToBytes } from '../vfs/byte-string.js';
 
@@ -17,8 +16,25 @@ export function decodeBazelPath(path: string): ByteString {
   return !BEYOND_LATIN1.test(path) && isUtf8(Buffer.from(path, 'latin1')) ? path : textToBytes(path);
 }
 
+/** A name that needs no decoding, and no check but that of its length. */
+const PLAIN_NAME = /^(?!\.\.?$)[ -~]+$/;
+
+/** The folder of the last ASCII path that was split. The next mostly shares it, and splitting takes 1.5 µs. */
+let lastFolder: { readonly path: string; readonly names: readonly ByteString[] } = { path: '', names: [] };
+
 /** The components of a path inside an output path, with `..` still among them. */
 export function splitArtifactPath(path: string): ByteString[] {
+  const nameAt = path.lastIndexOf('/') + 1;
+  const folder = path.slice(0, nameAt);
+  const name = path.slice(nameAt);
+  if (path.length > MAX_PATH_BYTES || !PLAIN_NAME.test(name)) return splitAnew(path);
+  if (folder === lastFolder.path) return [...lastFolder.names, name];
+  const names = splitAnew(path);
+  if (isAscii(folder)) lastFolder = { path: folder, names: names.slice(0, -1) };
+  return names;
+}
+
+function splitAnew(path: string): ByteString[] {
   const bytes = decodeBazelPath(path);
   if (bytes.startsWith('/')) throw invalidArgument(`${quote(path)} is not relative to the output path`);
   if (bytes.includes('\0')) throw invalidArgument(`${quote(path)} has a NUL byte`);
@@ -46,7 +62,16 @@ export function parseStagingPath(path: string): ByteString[] {
   return names;
 }
 
-/** See `Inode.buildPathHash`. Never zero. */
+const FNV_BASIS = 0x811c9dc5;
+const FNV_PRIME = 0x01000193;
+const SLASH = 0x2f;
+
+/** See `Inode.buildPathHash`. It is FNV-1a, and never zero. */
 export function hashPath(names: readonly ByteString[]): number {
-  return crc32(names.join('/')) || 1;
+  let hash = FNV_BASIS;
+  for (const name of names) {
+    for (let index = 0; index < name.length; index++) hash = Math.imul(hash ^ name.charCodeAt(index), FNV_PRIME);
+    hash = Math.imul(hash ^ SLASH, FNV_PRIME);
+  }
+  return hash >>> 0 || 1;
 }

@@ -1,5 +1,7 @@
 // What the rows about the mount and output paths share.
 import assert from 'node:assert/strict';
+import { readFileSync } from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { DigestFunction } from '#clientd/reapi/digest-function.js';
 import { Digest } from '#clientd/reapi/digest.js';
 import { ContentAddressableStorage } from '#clientd/reapi/methods.js';
@@ -12,6 +14,8 @@ import { removeTemporary, temporaryDirectory } from '../fixtures/temporary.js';
 import { hasBbClientd, startBbClientd } from './peers.js';
 
 const TIMEOUT_MS = 300_000;
+const IDLE_MS = 400;
+const IDLE_TICKS = 3;
 const BLOBS_PER_CALL = 500;
 
 /** A real server, with a `client`. */
@@ -57,6 +61,15 @@ export function assertAllOk({ responses }) {
 export async function shellIn(folder, script, ...args) {
   const all = ['-eo', 'pipefail', '-c', `cd "$1"; ${script}`, 'bash', folder, ...args];
   return (await run('bash', all, { timeoutMs: TIMEOUT_MS })).stdout;
+}
+
+/** Waits until a daemon has freed what was removed, so that the next side does not pay for that. */
+export async function untilIdle({ pid }) {
+  const cpuTicks = () => {
+    const fields = readFileSync(`/proc/${pid}/stat`, 'utf8').split(') ')[1].split(' ');
+    return Number(fields[11]) + Number(fields[12]);
+  };
+  for (let before = -Infinity; cpuTicks() - before > IDLE_TICKS; await sleep(IDLE_MS)) before = cpuTicks();
 }
 
 export const mapSides = (sides, map) =>

@@ -2,7 +2,6 @@
 import assert from 'node:assert/strict';
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { outputServiceRev2, unpack } from '#clientd/reapi/messages.js';
 import { BazelOutputService } from '#clientd/reapi/methods.js';
 import { Cleanup } from '../fixtures/cleanup.js';
@@ -18,14 +17,13 @@ import {
   shellIn,
   startCluster,
   startMounts,
+  untilIdle,
   upload,
 } from './mounts.js';
 
 const FILES = 100_000;
 const FILES_PER_CALL = 10_000;
 const FILES_PER_FOLDER = 100;
-/** For a daemon to free a cleaned output path, so that the next side does not pay for that. */
-const SETTLE_MS = 2000;
 const FLAT = 1.2;
 
 function inPackages(index) {
@@ -97,7 +95,7 @@ async function createFiles({ cleanup }) {
   return { batches: () => all, disk };
 }
 
-/** `side(out, batches)` gets an output path with a running build, in which the files are staged. */
+/** `side(out, batches, daemon)` gets an output path with a running build, in which the files are staged. */
 function serviceRow({ side, needsBlobs = false, ...row }) {
   async function setUp(bench) {
     const { batches, disk } = await bench.shared(createFiles);
@@ -112,7 +110,7 @@ function serviceRow({ side, needsBlobs = false, ...row }) {
     }
     return {
       sides: {
-        ...mapSides(outs, (out) => () => side(out, batches)),
+        ...mapSides(outs, (out, name) => () => side(out, batches, daemons[name])),
         'find -ls': () => shellIn(disk, 'find . -ls >/dev/null'),
       },
       async notes() {
@@ -162,10 +160,10 @@ export const outputPathRows = [
     description: 'StageArtifacts of 100,000 files, after a clean',
     rounds: 3,
     warmUpRounds: 0,
-    async side(out, batches) {
+    async side(out, batches, daemon) {
       await out.finish();
       await out.clean();
-      await sleep(SETTLE_MS);
+      await untilIdle(daemon);
       await out.start();
       return timeStaging(out, batches);
     },

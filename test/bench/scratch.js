@@ -3,15 +3,12 @@ import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { setTimeout as sleep } from 'node:timers/promises';
-import { diskFolder, mapSides, shellIn, startCluster, startMounts } from './mounts.js';
+import { diskFolder, mapSides, shellIn, startCluster, startMounts, untilIdle } from './mounts.js';
 
 const FOLDERS = 200;
 const FILES_PER_FOLDER = 100;
 const FILE_BYTES = 4096;
 const LARGE_BYTES = 512 * 1024 * 1024;
-/** For a daemon to free what was removed, so that the next side does not pay for that. */
-const SETTLE_MS = 1000;
 const CHECKSUM = 'find . -type f | sort | xargs cat | cksum';
 
 /** `prepare(folder)` fills a folder with what `script` must write, and gives the script's `$2`. */
@@ -33,7 +30,7 @@ function writingRow({ prepare, script, ...row }) {
       const tookMs = performance.now() - startMs;
       if (name === 'clientd') assert.equal(await shellIn(join(place, 'work'), CHECKSUM), expected);
       await shellIn(place, 'rm -r work');
-      if (name === 'clientd') await sleep(SETTLE_MS);
+      if (daemons[name]) await untilIdle(daemons[name]);
       return tookMs;
     };
     return { sides: mapSides(places, side) };

@@ -6,6 +6,7 @@ import { StatusError, errnoOf } from '../../base/status-error.js';
 import { lastErrno, read, setNonBlocking } from '../libc.js';
 import { MAX_WRITE_BYTES } from './protocol.js';
 import { Request } from './request.js';
+import { Spin } from './spin.js';
 
 const { EAGAIN, EINTR, ENOENT } = constants.errno;
 /** Then timers, sockets and commits get their turn. */
@@ -22,6 +23,7 @@ export class Connection {
   private readonly request = new Request(Buffer.allocUnsafeSlow(MAX_WRITE_BYTES + 4096));
   /** Polling stops if this is collected. */
   private poll: ReturnType<typeof koffi.node.poll> | undefined;
+  private readonly spin = new Spin();
   private isClosed = false;
 
   constructor(
@@ -57,14 +59,18 @@ export class Connection {
   }
 
   private drain(listener: ConnectionListener): void {
-    const { request } = this;
-    for (let count = 0; count < REQUESTS_PER_TURN && this.poll; count++) {
+    const { request, spin } = this;
+    spin.startTurn();
+    for (let count = 0; count < REQUESTS_PER_TURN && this.poll; ) {
       request.length = read(this.fd, request.buffer, request.buffer.length);
       if (request.length > 0) {
+        count++;
+        spin.gotRequest();
         listener.onRequest(request);
         continue;
       }
       const errno = lastErrno();
+      if (errno === EAGAIN && spin.shouldAskAgain()) continue;
       if (errno === EAGAIN || errno === EINTR || errno === ENOENT) return;
       this.stopListening();
       listener.onEnd();

@@ -148,8 +148,13 @@ export class TreeRows {
 
   /** Whoever makes changes in bulk awaits this between them, so that folding keeps up. */
   async makeRoom(): Promise<void> {
-    if (this.journaled.size >= FOLD_AT_ROWS) await this.fold();
-    else await new Promise(setImmediate);
+    if (this.journaled.size >= FOLD_AT_ROWS) {
+      // The next fold starts when the last has ended, and the caller goes on while that one commits.
+      const next = this.fold();
+      next.catch(() => {});
+      await (this.isFoldFailing ? next : this.lastFold.catch(() => next));
+    }
+    await new Promise(setImmediate);
   }
 
   /** Resolves once every change so far survives a power cut. */
