@@ -70,7 +70,8 @@ const SLASH = 0x2f;
 export function hashPath(names: readonly ByteString[]): number {
   let hash = FNV_BASIS;
   for (const name of names) {
-    for (let index = 0; index < name.length; index++) hash = Math.imul(hash ^ name.charCodeAt(index), FNV_PRIME);
+    for (let index = 0; index < name.length; index++)
+      hash = Math.imul(hash ^ name.charCodeAt(index), FNV_PRIME);
     hash = Math.imul(hash ^ SLASH, FNV_PRIME);
   }
   return hash >>> 0 || 1;

@@ -51,7 +51,11 @@ async function timeMs(work) {
 
 /** Makes a call for each batch, and gives the time that the daemon took. */
 async function timeCalls(out, method, batches, requestOf, check) {
-  const raw = { path: method.path, requestSerialize: (bytes) => bytes, responseDeserialize: (bytes) => bytes };
+  const raw = {
+    path: method.path,
+    requestSerialize: (bytes) => bytes,
+    responseDeserialize: (bytes) => bytes,
+  };
   // No pause between two calls, in which a daemon could catch up unseen.
   const requests = Array.from(batches(), (files) =>
     method.requestSerialize({ buildId: out.buildId, ...requestOf(files) }),
@@ -136,7 +140,10 @@ function flatnessRow({ files, pathOf, lists = false, ...row }) {
         const out = outputClient(daemon, cleanup);
         await out.start();
         const batches = () => batchesOf(count, pathOf);
-        const times = { stage: await timeStaging(out, batches), BatchStat: await timeBatchStat(out, batches) };
+        const times = {
+          stage: await timeStaging(out, batches),
+          BatchStat: await timeBatchStat(out, batches),
+        };
         if (lists) {
           const script = 'find . -type f -ls | wc -l';
           times.find = await timeMs(async () => assert.equal(Number(await shellIn(out.path, script)), count));
@@ -149,7 +156,10 @@ function flatnessRow({ files, pathOf, lists = false, ...row }) {
         await cleanup.run();
       }
     };
-    return { sides: { clientd: sideOf(files), 'a tenth': sideOf(files / 10) }, notes: () => [...notes.values()] };
+    return {
+      sides: { clientd: sideOf(files), 'a tenth': sideOf(files / 10) },
+      notes: () => [...notes.values()],
+    };
   }
   return { unit: 'µs', goals: { 'a tenth': FLAT }, warmUpRounds: 0, ...row, setUp };
 }

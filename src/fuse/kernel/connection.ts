@@ -61,7 +61,7 @@ export class Connection {
   private drain(listener: ConnectionListener): void {
     const { request, spin } = this;
     spin.startTurn();
-    for (let count = 0; count < REQUESTS_PER_TURN && this.poll; ) {
+    for (let count = 0; count < REQUESTS_PER_TURN && this.poll;) {
       request.length = read(this.fd, request.buffer, request.buffer.length);
       if (request.length > 0) {
         count++;
