@@ -5,6 +5,7 @@ import { mkdirSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { encode, re } from '#clientd/reapi/messages.js';
 import {
+  assertAllOk,
   blobOf,
   diskFolder,
   mapSides,
@@ -38,7 +39,7 @@ function createFolder(name) {
 async function stage(daemon, locators, cleanup) {
   const out = outputClient(daemon, cleanup);
   await out.start();
-  await out.stage(locators);
+  assertAllOk({ responses: (await out.tryStage(locators)).map((status) => ({ status })) });
   await out.finish();
   return out.path;
 }
