@@ -2,8 +2,8 @@ import { getHeapStatistics, setFlagsFromString } from 'node:v8';
 import { runInNewContext } from 'node:vm';
 
 const CHECK_EVERY_BYTES = 1024 * 1024;
-const MAX_GROWTH_BYTES = 12 * 1024 * 1024;
-const HEADROOM_BYTES = 40 * 1024 * 1024;
+const MAX_GROWTH_BYTES = 8 * 1024 * 1024;
+const HEADROOM_BYTES = 32 * 1024 * 1024;
 const TUNED_FOR_MS = 1000;
 
 type Collect = (options: { type: 'minor' }) => void;
