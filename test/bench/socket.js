@@ -238,8 +238,8 @@ const statRow = {
 export const socketRows = [
   coldRow(0),
   coldRow(40),
-  warmRow('socket-read', 'ByteStream reads of 4 KiB that are cached', 2000, prepareReads),
-  warmRow('socket-write', 'ByteStream writes of 4 KiB that are new to the cluster', 500, prepareWrites),
-  warmRow('socket-find-missing', 'FindMissingBlobs of 10 digests that are known', 2000, prepareQuestions),
+  warmRow('socket-read', 'ByteStream reads of 4 KiB that are cached', 5000, prepareReads),
+  warmRow('socket-write', 'ByteStream writes of 4 KiB that are new to the cluster', 1000, prepareWrites),
+  warmRow('socket-find-missing', 'FindMissingBlobs of 10 digests that are known', 5000, prepareQuestions),
   statRow,
 ];
