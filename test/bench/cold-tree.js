@@ -144,7 +144,8 @@ async function setUpBatchRead(bench) {
   };
   const targets = Object.entries(programs).map(([name, each]) => [name, bench.cleanup.add(each).socketPath]);
   const side = ([name, target]) => {
-    const client = bench.cleanup.add(connect(target));
+    // With the default window of 64 KiB, a direct call would take several round trips.
+    const client = bench.cleanup.add(connect(target, { 'grpc-node.flow_control_window': 16 << 20 }));
     // bb_clientd takes a round trip for each blob.
     const count = name === 'bb_clientd' ? BATCH_BLOBS / 10 : BATCH_BLOBS;
     let next = 0;
