@@ -103,11 +103,11 @@ describe('Bazel 9, through the daemon, on buildbox-casd', function () {
     assert.equal(await inBin(first, 'cat plain.txt'), 'plain 0\n');
   });
 
-  it('serves as a cache for local actions with no config, using the flags that it prints', async () => {
+  it('runs and caches actions with no config, using the flags that it prints', async () => {
     const daemon = test.add(await startDaemon());
     const flags = [...daemon.child.stdout.matchAll(/^ {2}build (.*)$/gm)].map(([, flag]) => flag);
     for (const [workspace, strategy] of [
-      [first, /processes: .*2 (\w+-sandbox|local)/],
+      [first, /processes: .*2 remote\./],
       [second, /processes: 2 remote cache hit/],
     ]) {
       await workspace.run(['clean']);

@@ -15,7 +15,7 @@ import { requireFuse, requireTools } from '../fixtures/tools.js';
 const TARGETS = ['//:remote_step', '//:slow', '--//:large_mb=1', '--//:sleep=2'];
 /** Bazel always runs one action of its own, for the workspace status. */
 const NO_ACTION = /INFO: 1 process: (\d+ action cache hit, )?1 internal\./;
-const GATED = ['//:sandboxed', '//:unsandboxed'];
+const GATED = ['//:sandboxed', '//:bare'];
 const RUN_AT_ONCE = ['--jobs=4', '--local_resources=cpu=4'];
 /** By default Bazel tries for 3 s, which a start on a loaded machine can exceed. */
 const PATIENT = '--remote_retries=20';
@@ -31,7 +31,7 @@ function gatedRules(gate) {
     `gen(name = "${name}", srcs = [":plain"], cmd = '${cmd}', tags = ${JSON.stringify(tags)})\n`;
   return (
     rule('sandboxed', `${copy}; ${wait}`, ['no-remote']) +
-    rule('unsandboxed', `${wait}; ${copy}`, ['no-remote', 'no-sandbox'])
+    rule('bare', `${wait}; ${copy}`, ['no-remote', 'no-sandbox'])
   );
 }
 
@@ -121,7 +121,7 @@ for (const version of [7, 9]) {
         const { code, stderr } = await running;
         assert.equal(code, 0, stderr);
         for (const kind of [/1 \w+-sandbox[.,]/, /1 local[.,]/, /1 remote[.,]/]) assert.match(stderr, kind);
-        const gated = await inBin(workspace, 'cat sandboxed unsandboxed; rm sandboxed unsandboxed');
+        const gated = await inBin(workspace, 'cat sandboxed bare; rm sandboxed bare');
         assert.equal(gated, 'plain 0\nother\n'.repeat(2));
         await assertOutputs();
       });

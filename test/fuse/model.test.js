@@ -77,6 +77,8 @@ class Conductor {
       /cannot finalize|reclaiming/.test(msg),
     );
     assert.deepEqual(complaints, []);
+    // Else all that this build made would count as made between builds, and BatchStat would hide its digest.
+    await this.#output.finish();
     await this.#world.restart({ kill });
     this.#output.client = this.#world.client;
     await this.#output.start();
