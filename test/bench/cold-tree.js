@@ -1,6 +1,6 @@
 // Rows that read what is only in the cluster. Each side starts every round as a new process with an empty cache.
 import assert from 'node:assert/strict';
-import { createHash } from 'node:crypto';
+import { createHash, randomBytes } from 'node:crypto';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -135,33 +135,54 @@ async function reportWaste(bench) {
   ];
 }
 
-async function setUpBatchRead(bench) {
-  const { slow, paths } = await bench.shared(createCluster);
-  const programs = {
-    clientd: await startClientd(bench, slow.address),
-    'buildbox-casd': await startCasdProxy(slow.address),
-    ...(hasBbClientd && { bb_clientd: await startBbClientd(slow.address) }),
-  };
-  const targets = Object.entries(programs).map(([name, each]) => [name, bench.cleanup.add(each).socketPath]);
-  const side = ([name, target]) => {
-    // With the default window of 64 KiB, a direct call would take several round trips.
-    const client = bench.cleanup.add(connect(target, { 'grpc-node.flow_control_window': 16 << 20 }));
-    // bb_clientd takes a round trip for each blob.
-    const count = name === 'bb_clientd' ? BATCH_BLOBS / 10 : BATCH_BLOBS;
-    let next = 0;
-    const read = async () => {
-      const contents = paths.slice(next, (next += count)).map(contentOf);
-      const digests = contents.map((content) => digestOf(content).toMessage());
-      const startMs = performance.now();
-      const { responses } = await client.unary(Cas.batchReadBlobs, { digests });
-      const tookMs = performance.now() - startMs;
-      const byHash = new Map(responses.map(({ digest, data }) => [digest.hash, data]));
-      digests.forEach(({ hash }, index) => assert.ok(contents[index].equals(byHash.get(hash))));
-      return (tookMs * BATCH_BLOBS) / count;
+async function timeBatchRead(client, paths) {
+  const contents = paths.map(contentOf);
+  const digests = contents.map((content) => digestOf(content).toMessage());
+  const startMs = performance.now();
+  const { responses } = await client.unary(Cas.batchReadBlobs, { digests });
+  const tookMs = performance.now() - startMs;
+  const byHash = new Map(responses.map(({ digest, data }) => [digest.hash, data]));
+  digests.forEach(({ hash }, index) => assert.ok(contents[index].equals(byHash.get(hash))));
+  return tookMs;
+}
+
+async function timeBatchUpdate(client, { length }) {
+  const contents = Array.from({ length }, () => randomBytes(FILE_BYTES));
+  const requests = contents.map((data) => ({ data, digest: digestOf(data).toMessage() }));
+  const startMs = performance.now();
+  const { responses } = await client.unary(Cas.batchUpdateBlobs, { requests });
+  const tookMs = performance.now() - startMs;
+  assert.equal(responses.filter(({ status }) => !status?.code).length, length);
+  return tookMs;
+}
+
+function batchRow(name, method, time) {
+  async function setUp(bench) {
+    const { slow, paths } = await bench.shared(createCluster);
+    const programs = {
+      clientd: await startClientd(bench, slow.address),
+      'buildbox-casd': await startCasdProxy(slow.address),
+      ...(hasBbClientd && { bb_clientd: await startBbClientd(slow.address) }),
     };
-    return [name, read];
-  };
-  return { sides: Object.fromEntries([...targets, ['direct', slow.address]].map(side)) };
+    const targets = Object.entries(programs).map(([side, each]) => [
+      side,
+      bench.cleanup.add(each).socketPath,
+    ]);
+    const sideOf = ([side, target]) => {
+      // With the default window of 64 KiB, a direct call would take several round trips.
+      const client = bench.cleanup.add(connect(target, { 'grpc-node.flow_control_window': 16 << 20 }));
+      // bb_clientd takes a round trip for each blob.
+      const count = side === 'bb_clientd' ? BATCH_BLOBS / 10 : BATCH_BLOBS;
+      let next = 0;
+      return [
+        side,
+        async () => ((await time(client, paths.slice(next, (next += count)))) * BATCH_BLOBS) / count,
+      ];
+    };
+    return { sides: Object.fromEntries([...targets, ['direct', slow.address]].map(sideOf)) };
+  }
+  const description = `${method} of 100 cold blobs of 4 KiB, at 40 ms (bb_clientd: 10, scaled)`;
+  return { name, description, goals: { direct: 1.5 }, setUp };
 }
 
 export const coldTreeRows = [
@@ -198,9 +219,7 @@ export const coldTreeRows = [
   },
 ];
 
-export const batchReadRow = {
-  name: 'batch-read-40ms',
-  description: 'BatchReadBlobs of 100 cold blobs of 4 KiB, at 40 ms (bb_clientd: 10, scaled)',
-  goals: { direct: 1.5 },
-  setUp: setUpBatchRead,
-};
+export const batchRows = [
+  batchRow('batch-read-40ms', 'BatchReadBlobs', timeBatchRead),
+  batchRow('batch-update-40ms', 'BatchUpdateBlobs', timeBatchUpdate),
+];

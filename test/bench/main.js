@@ -43,10 +43,12 @@ async function runRows(names, options) {
       console.error(`${row.name}: ${row.description}`);
       try {
         results.push(await runRow(row, run));
+        if (results.at(-1).figures) console.error(formatTable(results.slice(-1)));
       } catch (error) {
         process.exitCode = 1;
         results.push({ row, notes: [`FAILED: ${error.stack}`] });
       }
+      for (const note of results.at(-1).notes) console.error(note);
     }
   } finally {
     await run.cleanup.run();
@@ -62,7 +64,7 @@ async function runRows(names, options) {
 }
 
 // The fixtures clean up on exit, which a signal would skip.
-process.on('SIGINT', () => process.exit(130));
+for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => process.exit(130));
 process.on('SIGTERM', () => process.exit(143));
 
 await program

@@ -1,22 +1,25 @@
 import { buildRows } from './builds.js';
-import { batchReadRow, coldTreeRows } from './cold-tree.js';
+import { batchRows, coldTreeRows } from './cold-tree.js';
 import { executionRows } from './execution.js';
 import { largeStoreRows } from './large-store.js';
 import { memoryRows } from './memory.js';
 import { outputPathRows } from './output-path.js';
 import { scratchRows } from './scratch.js';
 import { socketRows } from './socket.js';
+import { wakeUpRow } from './wake-up.js';
 import { warmTreeRows } from './warm-tree.js';
 
 /** In the order of the report. */
 export const ROWS = [
+  wakeUpRow,
+
   // Reading the mount.
   ...warmTreeRows,
   ...coldTreeRows,
 
   // The socket.
   ...socketRows,
-  batchReadRow,
+  ...batchRows,
 
   // Writing, and output paths.
   ...scratchRows,
