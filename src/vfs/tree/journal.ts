@@ -1,11 +1,14 @@
 import {
   closeSync,
+  ftruncateSync,
   mkdirSync,
   openSync,
   readFileSync,
   readdirSync,
   renameSync,
   rmSync,
+  truncateSync,
+  writeFileSync,
   writeSync,
 } from 'node:fs';
 import { join } from 'node:path';
@@ -32,6 +35,8 @@ const SEGMENT_NAME = /^\d+$/;
  * sequence number of its first record, and is removed once LMDB has all of it safely on disk.
  */
 export class Journal {
+  /** Whether `replay` met a gap, or damage other than a torn last record, which was never acknowledged. */
+  hasLostChanges = false;
   private readonly record = new RowWriter();
   private segments: number[];
   private current: { readonly fd: number; sizeBytes: number } | undefined;
@@ -47,16 +52,27 @@ export class Journal {
 
   /** The records after `sequence`, up to the first that is missing or damaged: a state that the tree once had. */
   *replay(sequence: number): Generator<JournalRecord> {
-    for (const segment of [...this.segments]) {
-      let isGap = false;
-      for (const record of parseRecords(readFileSync(this.pathOf(segment)))) {
+    const folded = sequence;
+    const segments = [...this.segments];
+    for (const [index, segment] of segments.entries()) {
+      if (segment > sequence + 1) {
+        this.setAside(segment);
+        continue;
+      }
+      const bytes = readFileSync(this.pathOf(segment));
+      let offset = 0;
+      for (let body; (body = bodyAt(bytes, offset)); offset += HEADER_BYTES + body.length) {
+        const record = parseRecord(body);
         if (record.sequence <= sequence) continue;
-        isGap = record.sequence !== sequence + 1;
-        if (isGap) break;
+        if (record.sequence !== sequence + 1) break;
         sequence = record.sequence;
         yield record;
       }
-      if (isGap) this.setAside(segment);
+      // A bad end costs nothing if LMDB has the whole file, or if the next file goes on from here.
+      if (offset === bytes.length || segment <= folded || segments[index + 1] === sequence + 1) continue;
+      const isTorn = index === segments.length - 1 && isTornRecord(bytes.subarray(offset), sequence + 1);
+      this.hasLostChanges ||= !isTorn;
+      this.keepDamaged(segment, bytes, offset, isTorn ? 'torn' : 'damaged');
     }
   }
 
@@ -68,9 +84,14 @@ export class Journal {
     bytes.writeUInt32BE(crc32(bytes.subarray(HEADER_BYTES)), 4);
 
     const file = (this.current ??= this.startSegment(sequence));
-    // Written by position, so that the next record overwrites one that a full disk cut short.
-    for (let written = 0; written < bytes.length;) {
-      written += writeSync(file.fd, bytes, written, bytes.length - written, file.sizeBytes + written);
+    try {
+      for (let written = 0; written < bytes.length;) {
+        written += writeSync(file.fd, bytes, written, bytes.length - written, file.sizeBytes + written);
+      }
+    } catch (error) {
+      // What a full disk left of this record would look like damage behind a shorter one.
+      ftruncateSync(file.fd, file.sizeBytes);
+      throw error;
     }
     file.sizeBytes += bytes.length;
   }
@@ -103,7 +124,20 @@ export class Journal {
     return { fd, sizeBytes: 0 };
   }
 
+  /** Copies a file that ends badly, and cuts it back to its whole records, so that it is reported once. */
+  private keepDamaged(segment: number, bytes: Buffer, wholeBytes: number, kind: 'torn' | 'damaged'): void {
+    const path = `${this.pathOf(segment)}.${kind}-${Date.now()}`;
+    try {
+      writeFileSync(path, bytes, { mode: 0o600 });
+      truncateSync(this.pathOf(segment), wholeBytes);
+      this.log.warn({ path }, `the journal has a ${kind} record; the changes before it were replayed`);
+    } catch (err) {
+      this.log.error({ err, path }, `the journal has a ${kind} record, and no copy of it could be kept`);
+    }
+  }
+
   private setAside(segment: number): void {
+    this.hasLostChanges = true;
     const path = `${this.pathOf(segment)}.unreplayed-${Date.now()}`;
     renameSync(this.pathOf(segment), path);
     this.segments = this.segments.filter((other) => other !== segment);
@@ -118,13 +152,31 @@ export class Journal {
   }
 }
 
-function* parseRecords(bytes: Buffer): Generator<JournalRecord> {
-  for (let start = 0; start + HEADER_BYTES < bytes.length;) {
-    const end = start + HEADER_BYTES + bytes.readUInt32BE(start);
-    const body = bytes.subarray(start + HEADER_BYTES, end);
-    if (body.length === 0 || end > bytes.length || crc32(body) !== bytes.readUInt32BE(start + 4)) return;
-    const reader = new RowReader(body);
-    yield { sequence: reader.id(), idLimit: reader.id(), changes: RowChanges.readFrom(reader) };
-    start = end;
+/** The body of the record at `start`, if it is whole and its checksum is right. */
+function bodyAt(bytes: Buffer, start: number): Buffer | undefined {
+  if (start < 0 || start + HEADER_BYTES >= bytes.length) return undefined;
+  const end = start + HEADER_BYTES + bytes.readUInt32BE(start);
+  const body = bytes.subarray(start + HEADER_BYTES, end);
+  return body.length > 0 && end <= bytes.length && crc32(body) === bytes.readUInt32BE(start + 4)
+    ? body
+    : undefined;
+}
+
+function parseRecord(body: Buffer): JournalRecord {
+  const reader = new RowReader(body);
+  return { sequence: reader.id(), idLimit: reader.id(), changes: RowChanges.readFrom(reader) };
+}
+
+/** Whether `tail` is the start of record `sequence` and no more. A damaged length also points past the end. */
+function isTornRecord(tail: Buffer, sequence: number): boolean {
+  if (tail.length <= HEADER_BYTES) return true;
+  const body = tail.subarray(HEADER_BYTES);
+  if (tail.readUInt32BE(0) <= body.length || crc32(body) === tail.readUInt32BE(4)) return false;
+  const own = new RowWriter().id(sequence).bytes.subarray(0, body.length);
+  if (!body.subarray(0, own.length).equals(own)) return false;
+  const next = new RowWriter().id(sequence + 1).bytes;
+  for (let at = tail.indexOf(next); at >= 0; at = tail.indexOf(next, at + 1)) {
+    if (bodyAt(tail, at - HEADER_BYTES)) return false;
   }
+  return true;
 }
