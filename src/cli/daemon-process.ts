@@ -9,6 +9,8 @@ export const CLIENTD_COMMAND = [
   fileURLToPath(new URL('main.js', import.meta.url)),
 ] as const;
 
+export const KEEPER_LOCK = 'keeper.lock';
+
 export async function socketAccepts(): Promise<boolean> {
   try {
     return await DaemonClient.with(() => Promise.resolve(true));
@@ -30,9 +32,9 @@ function attempt<T>(read: () => T): T | undefined {
  * The daemon's pid, even if it is starting, stopping or stuck. The lock file outlives its daemon and pids are
  * reused, so the process must also have that file open.
  */
-export function lockHolder(cacheDirectory: string): number | undefined {
+export function lockHolder(cacheDirectory: string, name = 'lock'): number | undefined {
   return attempt(() => {
-    const lock = realpathSync(join(cacheDirectory, 'lock'));
+    const lock = realpathSync(join(cacheDirectory, name));
     const pid = Number(readFileSync(lock, 'utf8'));
     const isLock = (fd: string): boolean => attempt(() => readlinkSync(`/proc/${pid}/fd/${fd}`)) === lock;
     return readdirSync(`/proc/${pid}/fd`).some(isLock) ? pid : undefined;

@@ -11,7 +11,7 @@ import {
 } from '../base/status-error.js';
 import type { Locations } from '../config/locations.js';
 import { ExitCode } from './command.js';
-import { CLIENTD_COMMAND, lockHolder, socketAccepts } from './daemon-process.js';
+import { CLIENTD_COMMAND, KEEPER_LOCK, lockHolder, socketAccepts } from './daemon-process.js';
 import { SERVICE, hasService, serviceProperties, systemctl } from './systemctl.js';
 import { ProgressLine } from './terminal.js';
 import { readIfPresent } from '../base/user-file.js';
@@ -66,7 +66,8 @@ async function startInBackground(locations: Locations, spawnsLeft = MAX_SPAWNS):
   const logFd = openSync(logPath, 'a', 0o600);
   const oldSizeBytes = fstatSync(logFd).size;
   const [node, script] = CLIENTD_COMMAND;
-  const child = spawn(node, [script, 'serve', '--stderr-file', logPath], {
+  const keeper = process.platform === 'linux' ? ['keep', '--'] : [];
+  const child = spawn(node, [script, ...keeper, 'serve', '--stderr-file', logPath], {
     cwd: '/',
     detached: true,
     stdio: ['ignore', 'ignore', logFd],
@@ -77,7 +78,8 @@ async function startInBackground(locations: Locations, spawnsLeft = MAX_SPAWNS):
 
   // Of two starts at once, one child loses the lock. Its parent waits for that, lest it outlive a "stop".
   const isChildAlive = (): boolean => child.exitCode === null && child.signalCode === null;
-  const holder = (): number | undefined => lockHolder(locations.cacheDirectory);
+  const holder = (): number | undefined =>
+    lockHolder(locations.cacheDirectory, KEEPER_LOCK) ?? lockHolder(locations.cacheDirectory);
   if (await acceptsInTime(locations, () => isChildAlive() || holder() !== undefined)) {
     const winner = holder();
     if (winner !== undefined && winner !== child.pid && isChildAlive()) {
@@ -112,6 +114,8 @@ export async function ensureRunning(locations: Locations): Promise<StartOutcome>
   const progress = new ProgressLine();
   progress.show('Starting clientd…');
   try {
+    const isKept = (): boolean => lockHolder(locations.cacheDirectory, KEEPER_LOCK) !== undefined;
+    if (await acceptsInTime(locations, isKept)) return 'running';
     if (await hasService(locations)) {
       await startService();
       return 'systemd';

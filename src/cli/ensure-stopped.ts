@@ -4,7 +4,7 @@ import { deadlineExceeded, errnoOf, failedPrecondition } from '../base/status-er
 import type { Locations } from '../config/locations.js';
 import { removeCleanBazelrc } from '../daemon/clean-bazelrc.js';
 import { tryStatus } from './daemon-client.js';
-import { hasEnded, lockHolder, socketAccepts } from './daemon-process.js';
+import { KEEPER_LOCK, hasEnded, lockHolder, socketAccepts } from './daemon-process.js';
 import { SERVICE, hasService, systemctl } from './systemctl.js';
 
 /** The daemon gives itself 20 s. */
@@ -29,6 +29,12 @@ async function endsOn(signal: NodeJS.Signals, pid: number, timeoutMs: number): P
   return hasEnded(pid);
 }
 
+async function end(pid: number): Promise<void> {
+  const isOver =
+    (await endsOn('SIGTERM', pid, TERM_TIMEOUT_MS)) || (await endsOn('SIGKILL', pid, KILL_TIMEOUT_MS));
+  if (!isOver) throw deadlineExceeded(`the daemon (pid ${pid}) did not end, even after SIGKILL`);
+}
+
 /** Clears what a killed daemon left, and gives the mounts among that. A live daemon's are left alone. */
 export async function clearDeadMounts({ cacheDirectory }: Locations): Promise<string[]> {
   if (!existsSync(cacheDirectory) || lockHolder(cacheDirectory) !== undefined || (await socketAccepts()))
@@ -44,6 +50,9 @@ export async function ensureStopped(locations: Locations): Promise<StopOutcome> 
   // The pid in a status may be of another namespace, so it serves only where there is no /proc.
   const pid = process.platform === 'linux' ? lockHolder(locations.cacheDirectory) : (await tryStatus())?.pid;
   if (await hasService(locations)) await systemctl(['stop', SERVICE]);
+  // First, or it would start another daemon.
+  const keeper = lockHolder(locations.cacheDirectory, KEEPER_LOCK);
+  if (keeper !== undefined) await end(keeper);
   if (pid === undefined) {
     if (await socketAccepts()) {
       throw failedPrecondition(
@@ -51,9 +60,7 @@ export async function ensureStopped(locations: Locations): Promise<StopOutcome> 
       );
     }
   } else if (!hasEnded(pid)) {
-    const isOver =
-      (await endsOn('SIGTERM', pid, TERM_TIMEOUT_MS)) || (await endsOn('SIGKILL', pid, KILL_TIMEOUT_MS));
-    if (!isOver) throw deadlineExceeded(`the daemon (pid ${pid}) did not end, even after SIGKILL`);
+    await end(pid);
   }
   return { pid, clearedMounts: await clearDeadMounts(locations) };
 }

@@ -17,6 +17,8 @@ import { addOutputsCommand } from './outputs.js';
 import { addReloadCommand } from './reload.js';
 import { addCompletionCommand } from './completion.js';
 import { addDoctorCommand } from './doctor.js';
+import { addKeepCommand } from './keep.js';
+import { addRestartCommand } from './restart.js';
 import { addRunCommand } from './run.js';
 import { addServeCommand } from './serve.js';
 import { addSetupCommand } from './setup.js';
@@ -33,6 +35,8 @@ function createProgram(): Command {
   addSetupCommand(program);
   addStartCommand(program);
   addStopCommand(program);
+  addRestartCommand(program);
+  addKeepCommand(program);
   addBazelCommand(program);
   addServeCommand(program);
   addConfigCommand(program);

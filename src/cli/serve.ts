@@ -41,13 +41,13 @@ async function serve(options: { config?: string; stderrFile?: string }): Promise
     options.stderrFile === undefined ? undefined : { path: options.stderrFile, maxSizeBytes: MAX_LOG_BYTES },
   );
   const stopping = stopRequested(log);
-  const { systemdNotifier } = await import('../daemon/notify-systemd.js');
-  const notify = systemdNotifier(process.env, log);
+  const { ServiceManager } = await import('../daemon/service-manager.js');
+  const manager = new ServiceManager(process.env, log);
 
   // The serving process must never touch its own mount, and the shell that started it may be in there.
   process.chdir('/');
   const { startDaemon } = await import('../daemon/daemon.js');
-  const daemon = await startDaemon({ config, source: { file, load }, clock: systemClock, log });
+  const daemon = await startDaemon({ config, source: { file, load }, manager, clock: systemClock, log });
   try {
     log.info(
       { pid: process.pid, config: file, socket: config.socketPath, mount: daemon.mountPath },
@@ -57,9 +57,9 @@ async function serve(options: { config?: string; stderrFile?: string }): Promise
     process.stdout.on('error', () => undefined);
     if (!isJournal(process.stdout.fd)) process.stdout.write(readyMessage(config, daemon));
     else if (daemon.mountProblem) log.warn(`serving without the mount: ${daemon.mountProblem}`);
-    notify('READY=1', `STATUS=Serving ${daemon.mountPath ?? 'without a mount'}`);
+    manager.notify('READY=1', `STATUS=Serving ${daemon.mountPath ?? 'without a mount'}`);
     await stopping;
-    notify('STOPPING=1');
+    manager.notify('STOPPING=1');
   } finally {
     await daemon.stop();
   }

@@ -6,15 +6,17 @@ import { tryStatus } from './daemon-client.js';
 import { ensureRunning, logPathOf } from './ensure-running.js';
 import { paint, printJson, printLines } from './terminal.js';
 
-async function start({ json }: { json?: boolean }): Promise<void> {
+export async function start({ json }: { json?: boolean }, ifRunning: 'running' | 'restarted'): Promise<void> {
   const locations = findLocations(process.env);
-  const outcome = await ensureRunning(locations);
+  const found = await ensureRunning(locations);
+  const outcome = found === 'running' ? ifRunning : found;
   const status = await tryStatus();
   if (!status) throw unavailable('the daemon stopped just after it started; run "clientd doctor"');
   const { pid, socketPath, mountPath, mountProblem } = status;
   if (json) return printJson({ outcome, pid, socketPath, mountPath, mountProblem });
   const how = {
     running: 'is running already',
+    restarted: 'restarted',
     systemd: 'started through systemd',
     background: 'started in the background',
   };
@@ -32,5 +34,5 @@ export function addStartCommand(program: Command): void {
     description: 'start the daemon: through systemd if its unit is installed, else in the background',
     examples: ['clientd start'],
     reports: true,
-  }).action(start);
+  }).action((options: { json?: boolean }) => start(options, 'running'));
 }

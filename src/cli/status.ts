@@ -35,6 +35,11 @@ function toJson(status: admin.Status): object {
     socket: status.socketPath,
     grpcUrls: status.grpcUrls,
     mount: { path: status.mountPath || null, problem: status.mountProblem || null },
+    takeover: {
+      isReady: !!status.mountPath && !status.takeoverProblem,
+      wasTakenOver: status.mountWasTakenOver,
+      problem: status.takeoverProblem || null,
+    },
     cache: {
       directory: cache?.directory,
       maxSizeBytes: cache?.maxSizeBytes,
@@ -91,6 +96,11 @@ function describeCluster(cluster: admin.ICluster): string[] {
   ];
 }
 
+function describeTakeover({ mountWasTakenOver, takeoverProblem }: admin.Status): string {
+  if (takeoverProblem) return `no, the next daemon mounts afresh: ${printable(takeoverProblem)}`;
+  return `the mount outlives this daemon${mountWasTakenOver ? ', as it did the last' : ''}`;
+}
+
 function describeExecutor({
   slots,
   running,
@@ -121,6 +131,7 @@ function toLines(status: admin.Status): string[] {
     ['Socket', status.socketPath],
     ...status.grpcUrls.map((url) => ['TCP', url]),
     ['Mount', status.mountPath || paint('yellow', `none: ${printable(status.mountProblem)}`)],
+    ...(status.mountPath ? [['Takeover', describeTakeover(status)]] : []),
     [
       'Cache',
       `${use}, ${formatBytes(cache?.pinnedBytes ?? 0)} pinned, ${formatCount(cache?.blobs ?? 0, 'blob')}`,

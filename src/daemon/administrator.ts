@@ -56,6 +56,8 @@ export class Administrator implements Administration {
       socketPath: config.socketPath,
       grpcUrls: [...grpcUrls],
       ...('problem' in mountState ? { mountProblem: mountState.problem } : { mountPath: mountState.path }),
+      mountWasTakenOver: mount.takeover?.wasTakenOver,
+      takeoverProblem: mount.takeover?.takeoverProblem,
       cache: this.cacheUse(),
       clusters,
       executor: this.parts.executor.state(),

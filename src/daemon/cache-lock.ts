@@ -36,15 +36,6 @@ function isRunning(pid: number): boolean {
   }
 }
 
-/** A process that was killed, and of which one thread may still be stuck in the kernel. */
-function isZombie(pid: number): boolean {
-  try {
-    return /^State:\s+Z/m.test(readFileSync(`/proc/${pid}/status`, 'latin1'));
-  } catch {
-    return false;
-  }
-}
-
 /**
  * Keeps a cache folder to one daemon. The kernel drops the lock however its holder ends, and Node opens files
  * close-on-exec, so no child keeps it. The file is never removed: two daemons could then each lock their own.
@@ -52,21 +43,14 @@ function isZombie(pid: number): boolean {
 export class CacheLock {
   private constructor(private readonly fd: number) {}
 
-  /** `freeKilledHolder` is called when the lock is kept by a process that cannot finish dying. */
-  static async acquire(
-    directory: string,
-    clock: Clock,
-    freeKilledHolder?: () => Promise<void>,
-  ): Promise<CacheLock> {
-    const path = join(directory, 'lock');
+  static async acquire(directory: string, clock: Clock, name = 'lock'): Promise<CacheLock> {
+    const path = join(directory, name);
     const fd = openSync(path, constants.O_RDWR | constants.O_CREAT, 0o600);
     try {
       for (let attempt = 1; !tryLock(fd, path); attempt++) {
         // A holder that has only just taken the lock has yet to replace the pid of the one before it.
         const pid = readPid(path);
-        const isKilled = pid !== undefined && isZombie(pid);
-        if (isKilled) await freeKilledHolder?.();
-        if ((pid !== undefined && !isKilled && isRunning(pid)) || attempt === ATTEMPTS) {
+        if ((pid !== undefined && isRunning(pid)) || attempt === ATTEMPTS) {
           throw failedPrecondition(
             `another daemon (pid ${pid ?? 'unknown'}) is using ${directory}; ` +
               'stop it, or give this one its own XDG_CACHE_HOME and mount.path',

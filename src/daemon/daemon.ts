@@ -14,13 +14,15 @@ import { Administrator } from './administrator.js';
 import { CacheLock } from './cache-lock.js';
 import { offerCleanBazelrc, removeCleanBazelrc } from './clean-bazelrc.js';
 import { type ConfigSource, LiveConfig } from './live-config.js';
-import { abortStuckMount, startMount } from './mount.js';
+import { startMount } from './mount.js';
 import { peerUser } from './peer-user.js';
+import type { ServiceManager } from './service-manager.js';
 import { StopOrder } from './stop-order.js';
 
 export interface DaemonOptions {
   readonly config: Config;
   readonly source?: ConfigSource;
+  readonly manager?: ServiceManager;
   readonly clock: Clock;
   readonly log: Log;
 }
@@ -48,13 +50,13 @@ async function createCacheDirectory(directory: string): Promise<void> {
 }
 
 async function startParts(
-  { config, source, clock, log }: DaemonOptions,
+  { config, source, manager, clock, log }: DaemonOptions,
   started: StopOrder,
 ): Promise<Daemon> {
   const startedAtMs = clock.nowMs();
   const { directory, maxSizeBytes, existenceForMs } = config.cache;
   await createCacheDirectory(directory);
-  const lock = await CacheLock.acquire(directory, clock, () => abortStuckMount(directory));
+  const lock = await CacheLock.acquire(directory, clock);
   started.add('the lock', () => lock.release());
 
   const store = await Store.open({ directory, maxSizeBytes, clock, log });
@@ -64,7 +66,7 @@ async function startParts(
   const routes = new Cache({ clusters, existenceForMs, store, database: store.database, clock, log });
   started.add('the cache', () => routes.close());
 
-  const mount = await startMount({ config, store, routes, clock, log });
+  const mount = await startMount({ config, store, routes, manager, clock, log });
   started.add('the mount', () => mount.stop());
 
   // Only now has the tree replayed its journal, and with it the pins that keep its blobs.

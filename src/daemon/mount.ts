@@ -1,15 +1,13 @@
-import { realpathSync } from 'node:fs';
 import type { Clock } from '../base/clock.js';
 import type { Log } from '../base/log.js';
 import { StatusError, failedPrecondition } from '../base/status-error.js';
 import type { Routes } from '../cache/route.js';
-import type { Config, MountConfig } from '../config/config.js';
-import type { Driver, Mounted } from '../fuse/driver.js';
-import type { MountPoint } from '../fuse/mount-point.js';
+import type { Config } from '../config/config.js';
 import { type MountState, OutputService } from '../outputs/output-service.js';
 import type { Store } from '../store/store.js';
-import type { FileSystem } from '../vfs/file-system.js';
 import { type Vfs, openVfs } from '../vfs/vfs.js';
+import type { ServiceManager } from './service-manager.js';
+import type { TreeMount } from './tree-mount.js';
 
 /** The part of the cache that blobs may fill which were prefetched and not yet read. */
 const PREFETCH_SHARE = 0.1;
@@ -18,6 +16,7 @@ export interface MountOptions {
   readonly config: Config;
   readonly store: Store;
   readonly routes: Routes;
+  readonly manager?: ServiceManager | undefined;
   readonly clock: Clock;
   readonly log: Log;
 }
@@ -28,6 +27,8 @@ export interface Mount {
   readonly path: string | undefined;
   /** Why the mount that the config asks for is not there. */
   readonly problem: string | undefined;
+  /** Nothing when there is no mount. */
+  readonly takeover: Pick<TreeMount, 'wasTakenOver' | 'takeoverProblem'> | undefined;
   readonly vfs: Vfs;
   /** As it is now: someone may have unmounted it. */
   state(): MountState;
@@ -35,7 +36,15 @@ export interface Mount {
 }
 
 /** Opens the file tree and mounts it if it can. The tree opens either way, since its files need their pins. */
-export async function startMount({ config, store, routes, clock, log }: MountOptions): Promise<Mount> {
+export async function startMount({
+  config,
+  store,
+  routes,
+  manager,
+  clock,
+  log,
+}: MountOptions): Promise<Mount> {
+  const linux = process.platform === 'linux' ? await import('./tree-mount.js') : undefined;
   const { database } = store;
   const { directory } = config.cache;
   const owner = { uid: process.getuid?.() ?? 0, gid: process.getgid?.() ?? 0 };
@@ -54,10 +63,19 @@ export async function startMount({ config, store, routes, clock, log }: MountOpt
     log,
   });
 
-  let mounted: (Mounted & { readonly mountPoint: MountPoint }) | undefined;
+  let mounted: TreeMount | undefined;
   let problem: string | undefined;
   try {
-    if (config.mount) mounted = await mountTree(config.mount, directory, vfs.fileSystem, log);
+    if (!config.mount) await linux?.dropInheritedMount(directory, manager);
+    else if (!linux) throw failedPrecondition('the mount needs Linux');
+    else
+      mounted = await linux.TreeMount.open({
+        config: config.mount,
+        cacheDirectory: directory,
+        vfs,
+        manager,
+        log,
+      });
   } catch (error) {
     problem = StatusError.from(error).message;
   }
@@ -89,37 +107,15 @@ export async function startMount({ config, store, routes, clock, log }: MountOpt
     outputs,
     path: mounted && config.mount ? config.mount.path : undefined,
     problem,
+    takeover: mounted,
     vfs,
     state: mountState,
     async stop() {
       try {
-        await Promise.all([outputs.paths.stop(), outputs.history?.stop(), mounted?.unmount()]);
+        await Promise.all([outputs.paths.stop(), outputs.history?.stop(), mounted?.stop()]);
       } finally {
         await vfs.close();
       }
     },
   };
-}
-
-export async function abortStuckMount(cacheDirectory: string): Promise<void> {
-  const { abortMountsOf } = await import('../fuse/mount-point.js');
-  abortMountsOf(realpathSync(cacheDirectory));
-}
-
-async function mountTree(
-  config: MountConfig,
-  cache: string,
-  fileSystem: FileSystem,
-  log: Log,
-): Promise<Mounted & { readonly mountPoint: MountPoint }> {
-  if (process.platform !== 'linux') throw failedPrecondition('the mount needs Linux');
-  const { MountPoint } = await import('../fuse/mount-point.js');
-  const mount = await loadDriver(config.driver);
-  const mountPoint = await MountPoint.prepare(config, realpathSync(cache));
-  return Object.assign(await mount({ mountPoint, fileSystem, log }), { mountPoint });
-}
-
-async function loadDriver(name: MountConfig['driver']): Promise<Driver> {
-  if (name === 'libfuse') return (await import('../fuse/libfuse/mount-libfuse.js')).mountLibfuse;
-  return (await import('../fuse/kernel/mount-kernel.js')).mountKernel;
 }

@@ -13,6 +13,15 @@ export interface Mounted {
   readonly isAlive: boolean;
   /** Fails the requests that wait, and unmounts even if the mount is in use. */
   unmount(): Promise<void>;
+  /** How a later daemon can carry on with it, or why none can. */
+  readonly succession: Succession | { readonly problem: string };
+}
+
+export interface Succession {
+  /** The mount lives while any process has this open. */
+  readonly fd: number;
+  /** Stops serving, and leaves the requests that wait for the next daemon. */
+  leave(): void;
 }
 
 /** Mounts the tree. It rejects with a message that says what the user can do. */

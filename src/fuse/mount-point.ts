@@ -12,9 +12,10 @@ import {
 import { basename, dirname, join, relative, resolve } from 'node:path';
 import { type StatusError, errnoOf, failedPrecondition } from '../base/status-error.js';
 import type { MountConfig } from '../config/config.js';
-import { mountAsRoot, receiveDescriptor, socketPair, unmountAsRoot } from './libc.js';
+import { mountAsRoot, unmountAsRoot } from './libc.js';
 import { type MountRow, readAllMountTables, readMountTable } from './mount-table.js';
 import { type Outcome, type ProgramOptions, runProgram } from './program.js';
+import { receiveMessage, socketPair } from './unix-socket.js';
 
 const SUBTYPE = 'clientd';
 const FUSERMOUNT_TIMEOUT_MS = 15_000;
@@ -45,17 +46,7 @@ function sourceOf(cacheDirectory: string): string {
   return `clientd-${createHash('sha256').update(cacheDirectory).digest('hex').slice(0, 12)}`;
 }
 
-/**
- * Frees whatever waits on the mount of a daemon that was killed. One of its threads can be stuck behind a
- * request that nobody will answer, and then keeps the connection and the cache folder's lock.
- */
-export function abortMountsOf(cacheDirectory: string): void {
-  const source = sourceOf(cacheDirectory);
-  for (const row of readMountTable()) {
-    if (row.source === source) abort(row);
-  }
-}
-
+/** Frees whatever waits on a killed daemon's mount, which its notifier keeps open if it is stuck there too. */
 function abort(row: MountRow): void {
   try {
     if (isRoot()) unmountAsRoot(row.path);
@@ -136,6 +127,14 @@ export class MountPoint {
     ];
   }
 
+  /** Tells our mount here from any other, and from one with other options. Nothing if there is none. */
+  identify(): string | undefined {
+    const row = this.topMount();
+    return row?.source === this.source
+      ? JSON.stringify([this.path, row.deviceMinor, this.options])
+      : undefined;
+  }
+
   /** With no OPEN, only the kernel can check permissions. */
   private get accessOptions(): string[] {
     return this.allowOther ? ['default_permissions', 'allow_other'] : ['default_permissions'];
@@ -178,7 +177,9 @@ export class MountPoint {
     const [ours, theirs] = socketPair();
     try {
       await this.fusermount(['-o', this.options.join(',')], { fd: theirs, env: { _FUSE_COMMFD: '3' } });
-      return receiveDescriptor(ours);
+      const fd = receiveMessage(ours)?.fd;
+      if (fd === undefined) throw failedPrecondition('fusermount3 sent no descriptor');
+      return fd;
     } finally {
       closeSync(ours);
       closeSync(theirs);
@@ -204,7 +205,10 @@ export class MountPoint {
         throw failedPrecondition(`something is mounted on ${this.path} already; ${FUSE_REMEDIES.taken}`);
       }
       if (isStuckAndOurs) abort(state.row);
-      if (this.topMount()) await this.detach();
+      await this.detach().catch((error: unknown) => {
+        // Two may be clearing it at once.
+        if (this.topMount()) throw error;
+      });
     }
   }
 

@@ -1,3 +1,4 @@
+import { StatusError } from '../base/status-error.js';
 import type { Routes } from '../cache/route.js';
 import type { Digest } from '../reapi/digest.js';
 import {
@@ -62,6 +63,10 @@ export class FileSystem {
 
   constructor(private readonly parts: FileSystemParts) {
     ({ cas: this.cas, tree: this.tree } = parts);
+    parts.kernel.onRelease = (id): void => {
+      this.cas.forget(id);
+      parts.reaper.forgotten(id);
+    };
   }
 
   /** A driver whose kernel caches anything passes in the way to invalidate it. */
@@ -82,9 +87,26 @@ export class FileSystem {
   }
 
   forget(id: number, count: number): void {
-    if (!this.parts.kernel.forget(id, count)) return;
-    this.cas.forget(id);
-    this.parts.reaper.forgotten(id);
+    this.parts.kernel.forget(id, count);
+  }
+
+  /** On a mount that was taken over, call it before any other use of a node. */
+  revive(id: number): Awaitable<void> {
+    return this.cas.revive(id);
+  }
+
+  /** Makes a change of names so that, should the daemon die before it answers, the next one knows it was made. */
+  changeOnce<T>(request: number, change: () => T): T {
+    this.tree.rows.currentRequest = request;
+    try {
+      return change();
+    } finally {
+      this.tree.rows.currentRequest = undefined;
+    }
+  }
+
+  wasChangeMade(request: number): boolean {
+    return request === this.tree.rows.inheritedRequest;
   }
 
   parentOf(id: number): number {
@@ -236,16 +258,21 @@ export class FileSystem {
 
   /** A file that no blob backs is copied. A new file has nothing to download, so its writes never wait. */
   private createWith(parent: number, name: ByteString, node: NewNode, bytes: Buffer): Attributes {
-    const { id, mtime } = this.tree.create(parent, name, node);
-    try {
-      for (let position = 0; position < bytes.length;) {
-        position += this.parts.contents.write(id, bytes.subarray(position), position, false) as number;
+    // As one change, so that no crash leaves half a file. A failed one is unlinked, for the reaper to find its bytes.
+    const created = this.tree.rows.change(() => {
+      const { id, mtime } = this.tree.create(parent, name, node);
+      try {
+        for (let position = 0; position < bytes.length;) {
+          position += this.parts.contents.write(id, bytes.subarray(position), position, false) as number;
+        }
+      } catch (error) {
+        this.tree.unlink(parent, name);
+        return StatusError.from(error);
       }
-    } catch (error) {
-      this.tree.unlink(parent, name);
-      throw error;
-    }
-    return this.handOut(this.tree.setAttributes(id, { mtime }));
+      return this.tree.setAttributes(id, { mtime });
+    });
+    if (created instanceof StatusError) throw created;
+    return this.handOut(created);
   }
 
   /** The kernel looks a name up before it changes it, so only look-ups and listings need this. */

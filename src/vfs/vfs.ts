@@ -16,6 +16,7 @@ import { RecentResults } from './cas/recent-results.js';
 import { DownloadWaits } from './download-waits.js';
 import { FileClock } from './file-clock.js';
 import { FileSystem } from './file-system.js';
+import { Handover } from './handover/handover.js';
 import { KernelView } from './kernel-view.js';
 import { Prefetcher } from './prefetch/prefetcher.js';
 import { FileContents } from './tree/file-contents.js';
@@ -51,6 +52,7 @@ export interface Vfs {
   readonly waits: DownloadWaits;
   readonly cas: CasFolder;
   readonly prefetcher: Prefetcher | undefined;
+  readonly handover: Handover;
   /** Waits, for a while, until what was deleted has let go of its space and its pins. */
   settle(signal: AbortSignal): Promise<void>;
   close(): Promise<void>;
@@ -116,6 +118,8 @@ export function openVfs({
     prefetcher,
   });
 
+  const handover = new Handover({ directory: join(directory, 'handover'), database, tree, cas, kernel });
+
   async function close(): Promise<void> {
     stopping.abort(unavailable('the daemon is stopping'));
     await contents.stop();
@@ -123,6 +127,7 @@ export function openVfs({
     await rows.close();
     blobs.close();
     pool.close();
+    handover.close();
   }
 
   async function settle(waiter: AbortSignal): Promise<void> {
@@ -130,5 +135,5 @@ export function openVfs({
       await options.clock.sleep(SETTLE_WAIT_MS, waiter);
     await rows.sync();
   }
-  return { fileSystem, tree, contents, folders, waits, cas: casFolder, prefetcher, settle, close };
+  return { fileSystem, tree, contents, folders, waits, cas: casFolder, prefetcher, handover, settle, close };
 }

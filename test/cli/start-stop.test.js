@@ -2,8 +2,9 @@ import assert from 'node:assert/strict';
 import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { hasEnded, lockHolder } from '#clientd/cli/daemon-process.js';
+import { KEEPER_LOCK, hasEnded, lockHolder } from '#clientd/cli/daemon-process.js';
 import { createHome } from '../fixtures/home.js';
+import { requireTakeover } from '../fixtures/kept-daemon.js';
 import { requireFuse } from '../fixtures/tools.js';
 
 describe('clientd start and stop, in the background', function () {
@@ -39,9 +40,22 @@ describe('clientd start and stop, in the background', function () {
     assert.equal(readFileSync(`${log}.1`).length, 9 << 20);
   });
 
+  it('starts the daemon again after a crash, and on restart, on the same mount', async function () {
+    requireTakeover(this);
+    const { pid } = await user.json(['start']);
+    process.kill(pid, 'SIGKILL');
+    while (!hasEnded(pid)) await sleep(20);
+    const second = await user.json(['start']);
+    const third = await user.json(['restart']);
+    assert.deepEqual([second.outcome, third.outcome], ['running', 'restarted']);
+    assert.equal(new Set([pid, second.pid, third.pid]).size, 3);
+    assert.equal((await user.json(['status'])).takeover.wasTakenOver, true);
+  });
+
   it('clears what a killed daemon left', async () => {
     const { pid } = await user.json(['start']);
     assert.equal(lockHolder(user.cacheDirectory), pid);
+    process.kill(lockHolder(user.cacheDirectory, KEEPER_LOCK), 'SIGKILL');
     process.kill(pid, 'SIGKILL');
     while (!hasEnded(pid)) await sleep(20);
     assert.equal(existsSync(join(user.cacheDirectory, 'clean.bazelrc')), true);

@@ -6,6 +6,8 @@ import { shellWord } from '#clientd/daemon/bazel-flags.js';
 import { STARTUP_FLAGS, findLauncher, requireBazel } from '../fixtures/bazel.js';
 import { startCasd } from '../fixtures/casd.js';
 import { Cleanup } from '../fixtures/cleanup.js';
+import { requireTakeover } from '../fixtures/kept-daemon.js';
+import { eventually } from '../fixtures/mounted-daemon.js';
 import { requireTools } from '../fixtures/tools.js';
 import { requireUserManager, startUserManager } from '../fixtures/user-manager.js';
 
@@ -87,10 +89,28 @@ describe('the service, for an ordinary user under systemd', function () {
     assert.ok(readFileSync(path('events'), 'utf8').includes(`"bytestream://${cluster.address}/blobs/`));
   });
 
-  it('keeps the outputs through a restart', async () => {
-    const pid = await property('MainPID');
-    await user.systemctl(['restart', 'clientd']);
-    assert.notEqual(await property('MainPID'), pid);
+  it('keeps a shell, its open file and the outputs through restarts and a crash', async function () {
+    requireTakeover(this);
+    const script =
+      'exec >>log; echo one; echo inside >&2; until [ -e ~/go ]; do sleep 0.05; done; echo two; cat log >&2';
+    const inside = user.spawn('sh', ['-ec', script], { cwd: path('clientd/scratch') });
+    await inside.until('the shell', ({ stderr }) => stderr.includes('inside'));
+    for (const end of [
+      'systemctl --user restart clientd',
+      'kill -9 $pid',
+      `${user.node} ${user.project}/dist/cli/main.js restart`,
+    ]) {
+      const pid = await property('MainPID');
+      await shell(`pid=${pid}; ${end}`);
+      await eventually(
+        'a new daemon served',
+        async () => (await property('MainPID')) !== pid && (await property('SubState')) === 'running',
+      );
+      assert.equal((await json('status')).takeover.wasTakenOver, true);
+    }
+    writeFileSync(path('go'), '');
+    await inside.wait();
+    assert.equal(inside.stderr, 'inside\none\ntwo\n');
     assert.equal(await shell('cat workspace/bazel-bin/plain.txt'), 'plain 0\n');
   });
 

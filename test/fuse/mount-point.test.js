@@ -7,7 +7,7 @@ import { createDaemon } from '../fixtures/daemon.js';
 import { eventually, useMountedDaemon } from '../fixtures/mounted-daemon.js';
 import { OutputClient } from '../fixtures/output-client.js';
 import { temporaryDirectory } from '../fixtures/temporary.js';
-import { requireFuse, requireTools, skip, toolPath } from '../fixtures/tools.js';
+import { requireFuse, skip } from '../fixtures/tools.js';
 
 const never = new Promise(() => {});
 
@@ -115,26 +115,20 @@ for (const ordinaryUser of [false, true]) {
       await world.restart();
     });
 
-    it('are aborted by a new daemon when a thread of the old one cannot die', async function () {
-      requireTools(this, 'python3');
+    it('are aborted by a new daemon when what is left of the old one keeps the connection', async () => {
       const old = world.daemon.child;
-      const lock = join(world.daemon.cacheDirectory, 'lock');
-      // Which waits survive SIGKILL depends on the kernel. So a frozen daemon keeps the connection, and a process
-      // whose main thread has exited keeps the lock until its other thread gets an answer from the mount.
-      const script = `import ctypes,fcntl,os,threading
-os.remove('${lock}'); f=open('${lock}','w'); fcntl.flock(f,fcntl.LOCK_EX); print(os.getpid(),file=f,flush=True)
-def wait():
-  os.path.exists('${world.daemon.mountPath}/scratch/unknown'); os.system('kill -9 ${old.pid}'); os._exit(0)
-threading.Thread(target=wait).start(); print('stuck',flush=True); ctypes.CDLL(None).pthread_exit(None)`;
+      // A frozen daemon whose lock is gone stands in for a notifier that is stuck.
       old.kill('SIGSTOP');
-      const stuck = world.daemon.spawn(toolPath('python3'), ['-c', script]);
       try {
-        await stuck.until('its thread', ({ stdout }) => stdout.includes('stuck'));
+        const stuck = spawnShell(
+          `rm '${world.daemon.cacheDirectory}/lock'; echo asking; ls '${world.daemon.mountPath}/scratch/unknown'`,
+        );
+        await stuck.until('its request', ({ stdout }) => stdout.includes('asking'));
         await world.daemon.start();
+        assert.equal((await stuck.wait()).code, 2);
         assert.equal(await world.daemon.shell('ls "$MOUNT"'), 'cas\noutputs\nscratch\n');
       } finally {
         await old.stop('SIGKILL');
-        await stuck.stop('SIGKILL');
       }
       await world.restart();
     });

@@ -1,7 +1,10 @@
+import { bazelKills } from './bazel-kills.js';
+import { kills } from './kills.js';
+
 /**
  * What `npm run stress` runs at full length, and `npm test` in short form.
  *
  * A scenario is `{ name, description, async run({ isShort, seed }) }`. It throws when a promise is broken,
  * cleans up after itself, and returns lines of figures. `seed` is a whole number below 2 ** 32.
  */
-export const SCENARIOS = [];
+export const SCENARIOS = [kills, bazelKills];

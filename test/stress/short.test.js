@@ -1,3 +1,4 @@
+import { requireTakeover } from '../fixtures/kept-daemon.js';
 import { SCENARIOS } from './scenarios.js';
 
 const SEED = 1;
@@ -6,7 +7,8 @@ describe('stress, in short form', function () {
   this.timeout(300_000);
 
   for (const scenario of SCENARIOS) {
-    it(`${scenario.name}: ${scenario.description}`, async () => {
+    it(`${scenario.name}: ${scenario.description}`, async function () {
+      if (scenario.needsTakeover) requireTakeover(this);
       await scenario.run({ isShort: true, seed: SEED });
     });
   }

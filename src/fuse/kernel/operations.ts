@@ -13,6 +13,7 @@ import { fsError } from '../../vfs/fs-error.js';
 import type { NewNode, RenameMode } from '../../vfs/tree/writable-tree.js';
 import {
   InitFlag,
+  InitFlag2,
   MAJOR_VERSION,
   MAX_WRITE_BYTES,
   MINOR_VERSION,
@@ -71,6 +72,32 @@ export function init(request: Request): Answer {
       .uint16(MAX_WRITE_BYTES / 4096)
       .zeros(34);
   };
+}
+
+/** Whether the kernel can send again the requests that a dead daemon had read. From Linux 6.9. */
+export function canResend(initRequest: Request): boolean {
+  return !!(initRequest.uint32(12) & InitFlag.INIT_EXT && initRequest.uint32(16) & InitFlag2.HAS_RESEND);
+}
+
+/**
+ * The requests that must not be carried out twice, each with the way to answer one that already was. The kernel
+ * has kept the folder locked since. All others, writes too, give the same result a second time.
+ */
+export function createRepeats(fs: FileSystem): ReadonlyMap<number, Operation> {
+  const created =
+    (nameAt: number): Operation =>
+    (request) =>
+      answerWith(fs.lookup(request.nodeId, request.name(nameAt)), entryAnswer);
+  return new Map<number, Operation>([
+    [Opcode.SYMLINK, created(0)],
+    [Opcode.MKNOD, created(16)],
+    [Opcode.MKDIR, created(8)],
+    [Opcode.LINK, created(8)],
+    [Opcode.UNLINK, () => EMPTY],
+    [Opcode.RMDIR, () => EMPTY],
+    [Opcode.RENAME, () => EMPTY],
+    [Opcode.RENAME2, () => EMPTY],
+  ]);
 }
 
 /**

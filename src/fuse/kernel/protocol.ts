@@ -48,7 +48,14 @@ export const InitFlag = {
   CACHE_SYMLINKS: 1 << 23,
   NO_OPENDIR_SUPPORT: 1 << 24,
   HANDLE_KILLPRIV_V2: 1 << 28,
+  INIT_EXT: 1 << 30,
 } as const;
+
+/** In the second word of flags, which INIT_EXT announces. */
+export const InitFlag2 = { HAS_RESEND: 1 << 7 } as const;
+
+/** Set in the `unique` of a request that the kernel sends again. */
+export const RESENT_BIT = 1n << 63n;
 
 export const SetattrFlag = {
   MODE: 1 << 0,
@@ -65,4 +72,4 @@ export const SetattrFlag = {
 export const WriteFlag = { KILL_SUIDGID: 1 << 2 } as const;
 export const RenameFlag = { NOREPLACE: 1, EXCHANGE: 2 } as const;
 export const SEEK_DATA = 3;
-export const NotifyCode = { INVAL_INODE: 2, INVAL_ENTRY: 3 } as const;
+export const NotifyCode = { INVAL_INODE: 2, INVAL_ENTRY: 3, RESEND: 7 } as const;

@@ -33,6 +33,13 @@ export class Request {
     return this.buffer.readUInt32LE(32);
   }
 
+  /** One that stays valid when the next request is read. */
+  copy(): Request {
+    return Object.assign(new Request(Buffer.from(this.buffer.subarray(0, this.length))), {
+      length: this.length,
+    });
+  }
+
   uint32(offset: number): number {
     return this.buffer.readUInt32LE(this.at(offset, 4));
   }

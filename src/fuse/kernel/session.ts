@@ -1,15 +1,18 @@
 import { constants } from 'node:os';
 import type { Log } from '../../base/log.js';
+import { type Awaitable, andThen } from '../../vfs/attributes.js';
 import type { FileSystem } from '../../vfs/file-system.js';
 import { toErrno } from '../errno.js';
 import { isBeingStopped } from './interruption.js';
-import { type Answer, type Operation, createOperations } from './operations.js';
-import { Opcode } from './protocol.js';
+import { type Answer, type Operation, createOperations, createRepeats } from './operations.js';
+import { NotifyCode, Opcode, RESENT_BIT } from './protocol.js';
 import { Reply } from './reply.js';
 import type { Request } from './request.js';
 
 const { EINTR, EIO, ENOSYS } = constants.errno;
 const INTERRUPT_CHECK_MS = 200;
+/** What the journal keeps of a request's `unique`. */
+const REQUEST_NUMBER_BITS = 48;
 
 /** A request that waits, mostly for a download. The kernel bounds how many there are. */
 interface Waiting {
@@ -20,6 +23,7 @@ interface Waiting {
 /** Answers the kernel's requests. It knows nothing of the descriptor that they come through. */
 export class Session {
   private readonly operations: ReadonlyMap<number, Operation>;
+  private readonly repeats: ReadonlyMap<number, Operation>;
   private readonly reply = new Reply();
   private readonly waiting = new Map<bigint, Waiting>();
   private isRefusing = false;
@@ -30,6 +34,7 @@ export class Session {
     private readonly log: Log,
   ) {
     this.operations = createOperations(fs);
+    this.repeats = createRepeats(fs);
   }
 
   handle(request: Request): void {
@@ -38,8 +43,11 @@ export class Session {
       if (this.handleUnanswered(opcode, request)) return;
       const operation = this.operations.get(opcode);
       if (!operation || this.isRefusing) return this.fail(unique, operation ? EIO : ENOSYS);
-      const answer = operation(request);
-      if (answer instanceof Promise) this.await(unique, nodeId, request.pid, answer);
+      const reviving = this.revive(request);
+      if (reviving instanceof Promise) return this.handleAfter(reviving, request.copy());
+      const answer = this.perform(operation, request, unique);
+      if (answer instanceof Promise)
+        this.await(unique, nodeId, request.pid, answer, (later) => this.answer(unique, later));
       else this.answer(unique, answer);
     } catch (error) {
       this.failWith(unique, nodeId, error);
@@ -55,6 +63,30 @@ export class Session {
   refuseAll(): void {
     this.isRefusing = true;
     for (const unique of [...this.waiting.keys()]) this.giveUp(unique, EIO);
+  }
+
+  /** Has the kernel send again what an earlier daemon read and did not answer. */
+  resendRequest(): Uint8Array[] {
+    return this.reply.reset().finish(0n, NotifyCode.RESEND);
+  }
+
+  private revive(request: Request): Awaitable<void> {
+    // A link's folder is in the writable tree, and its source may not be.
+    const source = request.opcode === Opcode.LINK ? request.uint64(0) : undefined;
+    return andThen(this.fs.revive(request.nodeId), () => (source ? this.fs.revive(source) : undefined));
+  }
+
+  private handleAfter(reviving: Promise<void>, request: Request): void {
+    this.await(request.unique, request.nodeId, request.pid, reviving, () => this.handle(request));
+  }
+
+  /** A change and its answer are made in one go, so only the last change can lack its answer. */
+  private perform(operation: Operation, request: Request, unique: bigint): Awaitable<Answer> {
+    const repeat = this.repeats.get(request.opcode);
+    if (!repeat) return operation(request);
+    const number = Number(BigInt.asUintN(REQUEST_NUMBER_BITS, unique));
+    if (unique & RESENT_BIT && this.fs.wasChangeMade(number)) return repeat(request);
+    return this.fs.changeOnce(number, () => operation(request));
   }
 
   private handleUnanswered(opcode: number, request: Request): boolean {
@@ -75,20 +107,27 @@ export class Session {
     }
   }
 
-  private await(unique: bigint, nodeId: number, pid: number, pending: Promise<Answer>): void {
-    const waiting: Waiting = { pid };
-    this.waiting.set(unique, waiting);
+  private await<T>(
+    unique: bigint,
+    nodeId: number,
+    pid: number,
+    pending: Promise<T>,
+    proceed: (value: T) => void,
+  ): void {
+    this.waiting.set(unique, { pid });
+    const fail = (error: unknown): void => this.failWith(unique, nodeId, error);
     pending
-      .then((answer) => {
-        if (this.waiting.has(unique)) this.answer(unique, answer);
-      })
-      .catch((error: unknown) => {
-        if (this.waiting.has(unique)) this.failWith(unique, nodeId, error);
-      })
-      .finally(() => {
-        clearInterval(waiting.interruptCheck);
-        this.waiting.delete(unique);
-      });
+      .then(
+        (value) => this.endWait(unique) && proceed(value),
+        (error: unknown) => this.endWait(unique) && fail(error),
+      )
+      .catch(fail);
+  }
+
+  /** False if it was given up on. */
+  private endWait(unique: bigint): boolean {
+    clearInterval(this.waiting.get(unique)?.interruptCheck);
+    return this.waiting.delete(unique);
   }
 
   /**
@@ -106,8 +145,7 @@ export class Session {
   }
 
   private giveUp(unique: bigint, errno: number): void {
-    clearInterval(this.waiting.get(unique)?.interruptCheck);
-    if (this.waiting.delete(unique)) this.fail(unique, errno);
+    if (this.endWait(unique)) this.fail(unique, errno);
   }
 
   private failWith(unique: bigint, nodeId: number, error: unknown): void {

@@ -57,6 +57,7 @@ export const mountLibfuse: Driver = async ({ mountPoint, fileSystem, log }) => {
       return findRow(mountPoint) !== undefined;
     },
     unmount,
+    succession: { problem: 'the libfuse driver cannot hand it over' },
   };
 };
 

@@ -15,9 +15,26 @@ import { type CasEntry, type CasFolder, type CasNode, fixedEntries } from './cas
 /** Blobs have no age. 2000-01-01, since some tools mistrust a time of zero. */
 const NO_TIME: Timestamp = { seconds: 946_684_800, nanos: 0 };
 
+/** What it takes to find a node again. */
+export interface CasNodeRecord {
+  readonly id: number;
+  readonly parent: number;
+  readonly name: ByteString;
+  readonly revision: string | undefined;
+}
+
+/** Keeps the held nodes for a later daemon. */
+export interface CasNodeRecorder {
+  add(record: CasNodeRecord): void;
+  /** Called before the kernel hears of those that were added. */
+  flush(heldCount: number, held: () => Iterable<CasNodeRecord>): void;
+}
+
 interface Held {
   readonly id: number;
-  readonly node: CasNode;
+  /** Nothing while it is dormant: an earlier daemon handed it out, and we have yet to look it up. */
+  node: CasNode | undefined;
+  readonly revision: string | undefined;
   readonly parent: Held | undefined;
   readonly name: ByteString;
   children: Map<ByteString, Held> | undefined;
@@ -25,6 +42,7 @@ interface Held {
 
 /** The read-only nodes that the kernel holds: the mount's root, and `cas/`. */
 export class CasTree {
+  recorder: CasNodeRecorder | undefined;
   private readonly held = new Map<number, Held>();
 
   constructor(
@@ -37,7 +55,14 @@ export class CasTree {
       lookup: (name) => (name === 'cas' ? cas : undefined),
       list: () => fixedEntries(['cas'], () => cas),
     };
-    this.held.set(NodeId.ROOT, { id: NodeId.ROOT, node, parent: undefined, name: '', children: undefined });
+    this.held.set(NodeId.ROOT, {
+      id: NodeId.ROOT,
+      node,
+      revision: undefined,
+      parent: undefined,
+      name: '',
+      children: undefined,
+    });
   }
 
   has(id: number): boolean {
@@ -45,7 +70,32 @@ export class CasTree {
   }
 
   node(id: number): CasNode {
-    return this.get(id).node;
+    return nodeOf(this.get(id));
+  }
+
+  inherit({ id, parent: parentId, name, revision }: CasNodeRecord): void {
+    const parent = this.held.get(parentId);
+    if (parent) this.add({ id, node: undefined, revision, parent, name, children: undefined }, parent);
+  }
+
+  /** Makes a dormant node usable. ESTALE if its name has come to mean another. */
+  revive(id: number): Awaitable<void> {
+    const held = this.held.get(id);
+    if (!held?.parent || held.node) return;
+    const parentId = held.parent.id;
+    const found = andThen(this.revive(parentId), () =>
+      this.folder(parentId)[1].lookup(held.name, () => this.pathOf(parentId)),
+    );
+    return andThen(found, (node) => {
+      if (!node || node.revision !== held.revision) throw fsError('ESTALE');
+      held.node ??= node;
+    });
+  }
+
+  /** For a recorder that is new. */
+  recordAll(): void {
+    for (const record of this.records()) this.recorder?.add(record);
+    this.flushRecords();
   }
 
   parentOf(id: number): number {
@@ -69,8 +119,8 @@ export class CasTree {
 
   getAttributes(id: number): Awaitable<Attributes> {
     const held = this.get(id);
-    const loading =
-      held.node.kind === 'folder' ? held.node.loadAttributes?.(() => this.pathOf(id)) : undefined;
+    const node = nodeOf(held);
+    const loading = node.kind === 'folder' ? node.loadAttributes?.(() => this.pathOf(id)) : undefined;
     return andThen(loading, () => this.attributesOf(held));
   }
 
@@ -83,7 +133,11 @@ export class CasTree {
       // A driver that goes by paths answers `stat` with a look-up alone.
       const path = (): string => `${this.pathOf(parentId)}/${bytesToText(name)}`;
       const loading = node.kind === 'folder' ? node.loadAttributes?.(path) : undefined;
-      return andThen(loading, () => this.attributesOf(this.hold(parent, name, node)));
+      return andThen(loading, () => {
+        const held = this.hold(parent, name, node);
+        this.flushRecords();
+        return this.attributesOf(held);
+      });
     });
   }
 
@@ -107,31 +161,56 @@ export class CasTree {
     afterCookie: number,
     firstCookie: number,
   ): Generator<ListedEntry> {
-    for (let index = indexAfter(entries, afterCookie - firstCookie); ; index++) {
-      const entry = entries[index];
-      if (!entry) return;
-      const { name, position } = entry;
-      const node = lastingChild(parent, name) ?? entry.node();
-      if (!node) continue;
-      yield {
-        name,
-        cookie: firstCookie + position,
-        attributes: this.attributesOf(this.hold(parent, name, node)),
-      };
+    try {
+      for (let index = indexAfter(entries, afterCookie - firstCookie); ; index++) {
+        const entry = entries[index];
+        if (!entry) return;
+        const { name, position } = entry;
+        const node = lastingChild(parent, name) ?? entry.node();
+        if (!node) continue;
+        yield {
+          name,
+          cookie: firstCookie + position,
+          attributes: this.attributesOf(this.hold(parent, name, node)),
+        };
+      }
+    } finally {
+      this.flushRecords();
     }
   }
 
   /** A node that another has replaced stays for whoever has it open. */
   private hold(parent: Held, name: ByteString, node: CasNode): Held {
-    let held = parent.children?.get(name);
-    if (held && held.node.revision === node.revision) return held;
-    held = { id: this.allocateId(), node, parent, name, children: undefined };
-    (parent.children ??= new Map()).set(name, held);
+    const { revision } = node;
+    const known = parent.children?.get(name);
+    if (known && known.revision === revision) {
+      known.node ??= node;
+      return known;
+    }
+    const id = this.allocateId();
+    this.recorder?.add({ id, parent: parent.id, name, revision });
+    return this.add({ id, node, revision, parent, name, children: undefined }, parent);
+  }
+
+  private add(held: Held, parent: Held): Held {
+    (parent.children ??= new Map()).set(held.name, held);
     this.held.set(held.id, held);
     return held;
   }
 
-  private attributesOf({ id, node }: Held): Attributes {
+  private flushRecords(): void {
+    this.recorder?.flush(this.held.size, () => this.records());
+  }
+
+  private *records(): Generator<CasNodeRecord> {
+    for (const { id, parent, name, revision } of this.held.values()) {
+      if (parent) yield { id, parent: parent.id, name, revision };
+    }
+  }
+
+  private attributesOf(held: Held): Attributes {
+    const { id } = held;
+    const node = nodeOf(held);
     // Folders say 0755, although they refuse changes, so that a copy of one is writable.
     let mode: number = FileType.FOLDER | 0o755;
     let sizeBytes = 0;
@@ -167,9 +246,15 @@ export class CasTree {
 
   private folder(id: number): [Held, CasFolder] {
     const held = this.get(id);
-    if (held.node.kind !== 'folder') throw fsError('ENOTDIR');
-    return [held, held.node];
+    const node = nodeOf(held);
+    if (node.kind !== 'folder') throw fsError('ENOTDIR');
+    return [held, node];
   }
+}
+
+function nodeOf({ node }: Held): CasNode {
+  if (!node) throw fsError('ESTALE');
+  return node;
 }
 
 /** The index of the first entry past a position. */

@@ -17,6 +17,8 @@ const POOL_FILES_PER_RUN = 16 * BATCH;
 export class Reaper {
   private readonly due = new Set<number>();
   private readonly held = new Set<number>();
+  /** Once held, and since let go of. Of an inherited node, the kernel's view keeps no such record. */
+  private readonly released = new Set<number>();
   private timer: NodeJS.Timeout | undefined;
   private running: Promise<void> | undefined;
   private isStopped = false;
@@ -36,7 +38,9 @@ export class Reaper {
   }
 
   forgotten(id: number): void {
-    if (this.held.delete(id)) this.add(id);
+    if (!this.held.delete(id)) return;
+    this.released.add(id);
+    this.add(id);
   }
 
   get isIdle(): boolean {
@@ -99,9 +103,10 @@ export class Reaper {
         // To the back of the set, behind the children just removed, so that the set stays small.
         this.due.delete(id);
         this.due.add(id);
-      } else if (this.kernel.holds(id)) {
+      } else if (this.isHeld(id)) {
         this.due.delete(id);
         this.held.add(id);
+        this.kernel.doubt(id);
       } else if (inode.content.kind === 'pool') {
         withPoolFile.push(id);
       } else if (batch.push(id) >= BATCH) {
@@ -112,11 +117,15 @@ export class Reaper {
     return withPoolFile;
   }
 
+  private isHeld(id: number): boolean {
+    return this.kernel.holds(id) && !this.released.has(id);
+  }
+
   private dueWithPoolFile(): number[] {
     const ids: number[] = [];
     for (const id of this.due) {
       const inode = this.tree.rows.peekInode(id);
-      if (inode?.links !== 0 || inode.content.kind !== 'pool' || this.kernel.holds(id)) continue;
+      if (inode?.links !== 0 || inode.content.kind !== 'pool' || this.isHeld(id)) continue;
       if (ids.push(id) >= POOL_FILES_PER_RUN) break;
     }
     return ids;
@@ -156,6 +165,9 @@ export class Reaper {
 
   private drop(ids: readonly number[]): void {
     this.tree.rows.change((changes) => ids.forEach((id) => changes.inodes.set(id, null)));
-    for (const id of ids) this.due.delete(id);
+    for (const id of ids) {
+      this.due.delete(id);
+      this.released.delete(id);
+    }
   }
 }

@@ -10,12 +10,14 @@ export interface Entry {
   readonly cookie: number;
 }
 
-const Tag = { INODE: 1, NO_INODE: 2, ENTRY: 3, NO_ENTRY: 4 } as const;
+const Tag = { INODE: 1, NO_INODE: 2, ENTRY: 3, NO_ENTRY: 4, REQUEST: 5 } as const;
 
 /** New values for some rows, where `null` is a row that is gone. Applying them twice is applying them once. */
 export class RowChanges {
   readonly inodes = new Map<number, Inode | null>();
   readonly entries = new Map<number, Map<ByteString, Entry | null>>();
+  /** The number of the last request of the kernel's that is among these changes. */
+  request: number | undefined;
   private entryCount = 0;
 
   get size(): number {
@@ -30,6 +32,7 @@ export class RowChanges {
   }
 
   absorb(newer: RowChanges): void {
+    this.request = newer.request ?? this.request;
     for (const [id, inode] of newer.inodes) this.inodes.set(id, inode);
     for (const [parent, names] of newer.entries) {
       for (const [name, entry] of names) this.setEntry(parent, name, entry);
@@ -37,6 +40,7 @@ export class RowChanges {
   }
 
   writeTo(record: RowWriter): void {
+    if (this.request !== undefined) record.byte(Tag.REQUEST).id(this.request);
     for (const [id, inode] of this.inodes) {
       record.byte(inode ? Tag.INODE : Tag.NO_INODE).id(id);
       if (inode) writeInode(record, inode);
@@ -64,6 +68,8 @@ export class RowChanges {
           name,
           tag === Tag.ENTRY ? { name, child: record.id(), cookie: record.id() } : null,
         );
+      } else if (tag === Tag.REQUEST) {
+        changes.request = id;
       } else {
         throw dataLoss(`the journal has a change of the unknown type ${tag}`);
       }

@@ -32,6 +32,10 @@ export interface TreeRowsOptions {
  * memory, in front of LMDB, until a fold has committed it together with others.
  */
 export class TreeRows {
+  /** The kernel's request whose change the daemon before made last, and so may not have answered. Zero if none. */
+  inheritedRequest: number;
+  /** The kernel's request that is being served. The next change records it. */
+  currentRequest: number | undefined;
   private readonly tables: TreeTables;
   private readonly journal: Journal;
   private readonly cachedInodes = new LRUCache<number, Inode>({ max: CACHED_INODES });
@@ -67,9 +71,19 @@ export class TreeRows {
     }
     // An earlier daemon may have died between a commit and its flush.
     this.isFlushOwed = !this.journal.isEmpty;
+    this.inheritedRequest = this.journaled.request ?? this.tables.lastRequest();
     this.sequence = position.sequence;
     this.nextId = this.idLimit = position.idLimit;
     this.scheduleFold();
+  }
+
+  get hasLostChanges(): boolean {
+    return this.journal.hasLostChanges;
+  }
+
+  forgetLastRequest(): void {
+    this.inheritedRequest = 0;
+    this.append(Object.assign(new RowChanges(), { request: 0 }), this.idLimit);
   }
 
   inode(id: number): Inode | undefined {
@@ -139,6 +153,7 @@ export class TreeRows {
     const changes = (this.open = new RowChanges());
     try {
       const result = edit(changes);
+      changes.request = this.currentRequest;
       if (changes.size > 0) this.append(changes, this.idLimit);
       return result;
     } finally {

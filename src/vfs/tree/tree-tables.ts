@@ -8,6 +8,7 @@ import type { Entry, RowChanges } from './row-changes.js';
 import { RowReader, RowWriter } from './row-codec.js';
 
 const POSITION_KEY = Buffer.from('position');
+const REQUEST_KEY = Buffer.from('request');
 const NOTHING = Buffer.alloc(0);
 const INODE_PIN = 0x69;
 
@@ -40,6 +41,11 @@ export class TreeTables {
     if (!bytes) return { sequence: 0, idLimit: NodeId.FIRST_COUNTED };
     const row = new RowReader(bytes);
     return { sequence: row.id(), idLimit: row.id() };
+  }
+
+  lastRequest(): number {
+    const bytes = this.state.getBinaryFast(REQUEST_KEY);
+    return bytes ? new RowReader(bytes).id() : 0;
   }
 
   inode(id: number): Inode | undefined {
@@ -86,6 +92,8 @@ export class TreeTables {
       for (const [name, entry] of names) this.applyEntry(parent, name, entry);
     }
     this.firstUnwrittenId = lastId + 1;
+    if (changes.request !== undefined)
+      this.state.putSync(REQUEST_KEY, this.value.reset().id(changes.request).bytes);
     this.state.putSync(POSITION_KEY, this.value.reset().id(position.sequence).id(position.idLimit).bytes);
   }
 

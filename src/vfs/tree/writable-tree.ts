@@ -10,6 +10,7 @@ import {
 import { type ByteString, MAX_NAME_BYTES, bytesToText } from '../byte-string.js';
 import type { FileClock } from '../file-clock.js';
 import { fsError } from '../fs-error.js';
+import type { OwedInvalidations } from '../handover/owed-invalidations.js';
 import type { Invalidation, KernelView } from '../kernel-view.js';
 import { type Content, type Inode, NO_CONTENT } from './inode.js';
 import type { Entry } from './row-changes.js';
@@ -56,6 +57,8 @@ export class WritableTree {
   readonly rows: TreeRows;
   readonly owner: Owner;
   readonly closing: AbortSignal;
+  /** Set while the mount can outlive the daemon. */
+  owed: OwedInvalidations | undefined;
   private readonly kernel: KernelView;
   private readonly clock: FileClock;
   /** While a change is made that the kernel did not ask for: what it must be told. */
@@ -107,13 +110,24 @@ export class WritableTree {
   async changeBehindKernel<T>(edit: () => T): Promise<T> {
     const unseen: UnseenChange = { inodes: new Map(), entries: [], touchedFolders: new Set() };
     this.unseen = unseen;
+    let invalidations: Invalidation[] = [];
+    let markDelivered: (() => void) | undefined;
     let result: T;
     try {
-      result = this.rows.change(edit);
+      result = this.rows.change(() => {
+        const edited = edit();
+        invalidations = [...unseen.entries, ...unseen.inodes.values()];
+        if (invalidations.length > 0) markDelivered = this.owed?.add(invalidations);
+        return edited;
+      });
+    } catch (error) {
+      markDelivered?.();
+      throw error;
     } finally {
       this.unseen = undefined;
     }
-    await this.kernel.invalidate([...unseen.entries, ...unseen.inodes.values()]);
+    await this.kernel.invalidate(invalidations);
+    markDelivered?.();
     return result;
   }
 
