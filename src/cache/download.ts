@@ -4,7 +4,7 @@ import type { Call, Headers } from '../reapi/call.js';
 import type { Digest } from '../reapi/digest.js';
 import { noteSpentBuffers } from '../reapi/spent-buffers.js';
 import type { BlobStore, BlobWriter } from '../store/blob-store.js';
-import { isRefusal } from '../upstream/cluster-error.js';
+import { isOverload, isRefusal } from '../upstream/cluster-error.js';
 import { CHUNK_BYTES } from './blob-chunks.js';
 import { createWriterSoon } from './create-writer-soon.js';
 import type { Provenance } from './provenance.js';
@@ -126,7 +126,7 @@ export class Download {
       this.end('stored');
     } catch (cause) {
       const error = this.failure ?? StatusError.from(cause);
-      const mayResume = error.isTransient || isRefusal(error);
+      const mayResume = error.isTransient || isRefusal(error) || isOverload(error);
       if (this.failure || !mayResume || call.signal.aborted) return this.fail(error);
       this.state = 'paused';
       this.wakeAll(error);

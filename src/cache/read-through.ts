@@ -5,6 +5,7 @@ import type { Call } from '../reapi/call.js';
 import type { Digest } from '../reapi/digest.js';
 import type { BlobStore, OpenBlob } from '../store/blob-store.js';
 import { SMALL_BLOB_BYTES } from '../upstream/batching-blobs.js';
+import { isOverload } from '../upstream/cluster-error.js';
 import { retry } from '../upstream/retry.js';
 import { downloadBatch } from './batch-download.js';
 import { answerOf, chunksOf, endOf, gather } from './blob-chunks.js';
@@ -154,9 +155,10 @@ export class ReadThrough {
     }
     // A failure for good, such as the disk's, ends the retries whatever its code.
     const attempt = (): Promise<void> =>
-      download.advance(call).catch((error: unknown) => {
-        call.observer?.failed(StatusError.from(error));
-        if (download.state !== 'failed') throw error;
+      download.advance(call).catch((cause: unknown) => {
+        const error = StatusError.from(cause);
+        call.observer?.failed(error);
+        if (download.state !== 'failed') throw isOverload(error) ? unavailable(error.message) : error;
       });
     await retry(attempt, call, this.clock);
     if (download.state === 'failed') await download.advance(call);

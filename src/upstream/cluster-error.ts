@@ -12,6 +12,11 @@ export function isRefusal({ code }: StatusError): boolean {
   return code === Code.UNAUTHENTICATED || code === Code.PERMISSION_DENIED;
 }
 
+/** A quota or a rate limit. It may pass, though not as soon as a quick retry comes. */
+export function isOverload({ code }: StatusError): boolean {
+  return code === Code.RESOURCE_EXHAUSTED;
+}
+
 /** What grpc-js reported, without its headers and without any secret that the cluster echoed. */
 export function clusterError(error: ServiceError, redact: Redact): StatusError {
   // We did not cancel it, so the server went away mid-call. Passing that on would stop our client's retries.

@@ -2,7 +2,7 @@ import { untilAborted } from '../base/clock.js';
 import { StatusError } from '../base/status-error.js';
 import type { Call } from '../reapi/call.js';
 import type { re } from '../reapi/messages.js';
-import { isRefusal } from './cluster-error.js';
+import { isOverload, isRefusal } from './cluster-error.js';
 
 /** What an instance last announced, asked for once if nobody has yet. One that will not tell announces nothing. */
 export class KnownCapabilities {
@@ -28,8 +28,8 @@ export class KnownCapabilities {
     } catch (cause) {
       const error = StatusError.from(cause);
       if (error.isTransient) throw error;
-      // Another caller's credentials may yet be told.
-      return isRefusal(error) ? {} : (this.known ??= {});
+      // Another caller's credentials may yet be told, and so may a later call.
+      return isRefusal(error) || isOverload(error) ? {} : (this.known ??= {});
     }
   }
 }

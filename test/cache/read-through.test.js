@@ -105,6 +105,14 @@ describe('reading through the cache', () => {
     assert.equal(world.cluster.bytesServed(digest), bytes.length);
   });
 
+  it('waits out a rate limit, for a caller that cannot retry', async () => {
+    const { digest } = await world.put(100);
+    world.cluster.inject('batchReadBlobs', { code: Code.RESOURCE_EXHAUSTED, times: 3 });
+    await assert.rejects(read(world.route, digest), { code: Code.RESOURCE_EXHAUSTED });
+    (await world.route.blobs.open(digest, call(60_000))).close();
+    assert.equal(world.cluster.downloads(digest), 4);
+  });
+
   it('gives up after retryForMs', async () => {
     world.cluster.goDown();
     await assert.rejects(world.route.blobs.open(randomBlob(9).digest, call(200)), { code: Code.UNAVAILABLE });

@@ -49,6 +49,12 @@ describe('a cluster that speaks the Remote Execution API', () => {
     assert.deepEqual([world.cluster.calls('write'), world.cluster.calls('read')], [1, 1]);
   });
 
+  it('asks again for capabilities that a rate limit withheld', async () => {
+    world.cluster.inject('getCapabilities', { code: Code.RESOURCE_EXHAUSTED, times: 1 });
+    await roundTrip(1, 100);
+    assert.equal(world.cluster.calls('getCapabilities'), 2);
+  });
+
   it('streams where batches are not implemented', async () => {
     for (const method of ['batchReadBlobs', 'batchUpdateBlobs'])
       world.cluster.inject(method, { code: Code.UNIMPLEMENTED });
