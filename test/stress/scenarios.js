@@ -1,5 +1,7 @@
 import { bazelKills } from './bazel-kills.js';
 import { kills } from './kills.js';
+import { badUpstream } from './bad-upstream/scenario.js';
+import { soak } from './soak/scenario.js';
 
 /**
  * What `npm run stress` runs at full length, and `npm test` in short form.
@@ -7,4 +9,4 @@ import { kills } from './kills.js';
  * A scenario is `{ name, description, async run({ isShort, seed }) }`. It throws when a promise is broken,
  * cleans up after itself, and returns lines of figures. `seed` is a whole number below 2 ** 32.
  */
-export const SCENARIOS = [kills, bazelKills];
+export const SCENARIOS = [kills, bazelKills, badUpstream, soak];
