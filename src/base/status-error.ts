@@ -46,6 +46,11 @@ export interface StatusErrorOptions {
 
 const EXHAUSTION = new Set(['ENOSPC', 'EDQUOT', 'EMFILE', 'ENFILE', 'ENOMEM']);
 
+const REMEDIES = new Map([
+  ['ENOSPC', '; the disk is full, so free some of it'],
+  ['EMFILE', '; raise the limit on open files (ulimit -n, or LimitNOFILE under systemd)'],
+]);
+
 /** The one error class. Each edge translates it: to a gRPC status, an errno or a sentence. */
 export class StatusError extends Error {
   override readonly name = 'StatusError';
@@ -75,7 +80,7 @@ export class StatusError extends Error {
     }
     const errno = errnoOf(cause);
     const code = errno !== undefined && EXHAUSTION.has(errno) ? Code.RESOURCE_EXHAUSTED : Code.INTERNAL;
-    return new StatusError(code, cause.message, { cause, errno });
+    return new StatusError(code, cause.message + (REMEDIES.get(errno ?? '') ?? ''), { cause, errno });
   }
 
   /** The same failure, with what we were doing in front of its message. */

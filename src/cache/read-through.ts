@@ -56,7 +56,8 @@ export class ReadThrough {
           position += chunk.length;
           yield chunk;
         }
-        blob = this.openDownloaded(digest);
+        // A small blob is served before it is written, and is gone again if the disk refuses it.
+        blob = position > range.offset ? this.openDownloaded(digest) : this.store.open(digest);
       } catch (error) {
         // A second transfer could not vouch for bytes that were sent from the first.
         if (!download?.lacksRoom || position > range.offset) throw error;

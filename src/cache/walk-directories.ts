@@ -2,8 +2,8 @@ import { Code, StatusError, resourceExhausted } from '../base/status-error.js';
 import type { BlobAccess } from '../reapi/blob-access.js';
 import type { Call } from '../reapi/call.js';
 import { Digest } from '../reapi/digest.js';
-import { MAX_STRUCTURE_BYTES } from '../reapi/directory.js';
-import { decode, re } from '../reapi/messages.js';
+import { MAX_STRUCTURE_BYTES, decodeDirectory } from '../reapi/directory.js';
+import type { re } from '../reapi/messages.js';
 
 /** A walk holds one batch, and the digest of each folder that it has reached. */
 const MAX_BATCH_BYTES = 8 * 1024 * 1024;
@@ -51,7 +51,7 @@ export async function* walkDirectories(
         yield { digest, found: undefined };
         continue;
       }
-      const message = decode(re.Directory, bytes);
+      const message = decodeDirectory(bytes);
       for (const child of message.directories) reach(Digest.fromMessage(digest.fn, child.digest));
       yield { digest, found: { bytes, message } };
     }

@@ -1,20 +1,19 @@
 import { type BigIntStats, constants } from 'node:fs';
 import * as fs from 'node:fs/promises';
 import { join } from 'node:path';
-import { errnoOf, resourceExhausted } from '../base/status-error.js';
+import { errnoOf } from '../base/status-error.js';
 import { gather } from '../cache/blob-chunks.js';
 import type { Route } from '../cache/route.js';
 import { WHOLE_BLOB } from '../reapi/blob-access.js';
 import type { Call } from '../reapi/call.js';
 import type { Digest } from '../reapi/digest.js';
-import { type DirectoryEntry, checkStructureSize, parseDirectory } from '../reapi/directory.js';
+import { type Directory, type DirectoryEntry, checkStructureSize, parseDirectory } from '../reapi/directory.js';
+import { checkTreeSize } from '../reapi/tree-size.js';
 import type { Timestamp } from '../vfs/attributes.js';
 import { type ActionRoot, type RootNode, nameToText } from './action-root.js';
 import type { OutputSink } from './output-sink.js';
 
 const ENTRIES_AT_ONCE = 32;
-/** Folders can be shared, so a small message can describe any number of files. */
-const MAX_ENTRIES = 4_000_000;
 
 /** An input root of plain files, for when there is no mount. */
 export async function createPlainRoot(parent: string, route: Route, digest: Digest, call: Call): Promise<ActionRoot> {
@@ -49,13 +48,12 @@ export async function removeTree(path: string): Promise<void> {
 
 async function writeInputs(root: string, { blobs }: Route, top: Digest, call: Call): Promise<void> {
   const pending: [string, DirectoryEntry][] = [];
-  let entries = 0;
-  const list = async (folder: string, digest: Digest): Promise<void> => {
+  const load = async (digest: Digest): Promise<Directory> => {
     checkStructureSize(digest, 'Directory');
-    const directory = parseDirectory(digest.fn, await gather(digest, blobs.read(digest, WHOLE_BLOB, call)));
-    entries += directory.entries.length;
-    if (entries > MAX_ENTRIES) throw resourceExhausted(`the input root has over ${MAX_ENTRIES} entries`);
-    for (const entry of directory.entries) pending.push([join(folder, entry.name), entry]);
+    return parseDirectory(digest.fn, await gather(digest, blobs.read(digest, WHOLE_BLOB, call)));
+  };
+  const list = async (folder: string, digest: Digest): Promise<void> => {
+    for (const entry of (await load(digest)).entries) pending.push([join(folder, entry.name), entry]);
   };
   const write = async ([path, entry]: [string, DirectoryEntry]): Promise<void> => {
     if (entry.kind === 'symlink') return fs.symlink(entry.target, path);
@@ -68,6 +66,7 @@ async function writeInputs(root: string, { blobs }: Route, top: Digest, call: Ca
     await fs.utimes(path, seconds, seconds);
   };
 
+  await checkTreeSize(top, load);
   await list(root, top);
   while (pending.length > 0) {
     call.signal.throwIfAborted();

@@ -1,4 +1,4 @@
-import { dataLoss, invalidArgument, outOfRange } from '../base/status-error.js';
+import { dataLoss, invalidArgument, outOfRange, resourceExhausted } from '../base/status-error.js';
 import { ResumableWrites } from '../cache/resumable-writes.js';
 import type { Route, Routes } from '../cache/route.js';
 import { verifiedChunks } from '../cache/verified-chunks.js';
@@ -9,14 +9,14 @@ import { bytestream } from '../reapi/messages.js';
 import { ByteStream } from '../reapi/methods.js';
 import { type WriteName, parseReadName, parseWriteName } from '../reapi/resource-name.js';
 import { Zstd } from '../reapi/zstd.js';
-import type { Dispatcher } from './dispatcher.js';
+import type { Dispatcher, ServerCall } from './dispatcher.js';
 import { MAX_READ_CHUNK_BYTES, MIN_EARLY_END_BYTES } from './limits.js';
 import { Upload } from './upload.js';
 
 /** Field 10, with a length. */
 const READ_RESPONSE_DATA_TAG = (10 << 3) | 2;
 
-export function serveByteStream(dispatcher: Dispatcher, routes: Routes): void {
+export function serveByteStream(dispatcher: Dispatcher, routes: Routes, maxUploads: number): void {
   const { relay } = routes;
   const writes = new ResumableWrites();
 
@@ -39,7 +39,20 @@ export function serveByteStream(dispatcher: Dispatcher, routes: Routes): void {
     }
   });
 
+  let openUploads = 0;
   dispatcher.clientStream(ByteStream.write, async (requests, call) => {
+    if (openUploads >= maxUploads) {
+      throw resourceExhausted(`clientd has ${maxUploads} uploads open, which is its limit; try again, with fewer at once`);
+    }
+    openUploads++;
+    try {
+      return await write(requests, call);
+    } finally {
+      openUploads--;
+    }
+  });
+
+  async function write(requests: AsyncIterableIterator<bytestream.WriteRequest>, call: ServerCall): Promise<bytestream.IWriteResponse> {
     const first = await requests.next();
     if (first.done) throw invalidArgument('the write ended without a request');
     if (relay.isLogStream(first.value.resourceName)) return relay.writeLog(first.value, requests, call);
@@ -56,7 +69,7 @@ export function serveByteStream(dispatcher: Dispatcher, routes: Routes): void {
       await writes.write(route, upload, call);
     }
     return { committedSize: upload.committedSize };
-  });
+  }
 
   // Sizes here count plain bytes, as the first write_offset of a resumed Write does.
   dispatcher.unary(ByteStream.queryWriteStatus, async (request, call) => {

@@ -7,8 +7,8 @@ import { Digest } from '../reapi/digest.js';
 import { re, toStatusMessage } from '../reapi/messages.js';
 import { ContentAddressableStorage } from '../reapi/methods.js';
 import { Zstd } from '../reapi/zstd.js';
-import type { Dispatcher } from './dispatcher.js';
-import { MAX_BATCH_BYTES } from './limits.js';
+import type { Dispatcher, ServerCall } from './dispatcher.js';
+import { MAX_BATCH_BLOBS, MAX_BATCH_BYTES } from './limits.js';
 
 const OK = { code: Code.OK };
 const { ZSTD } = re.Compressor.Value;
@@ -39,14 +39,14 @@ async function findMissing(
 async function batchRead(
   blobs: BlobAccess,
   request: re.BatchReadBlobsRequest,
-  call: Call,
+  call: ServerCall,
 ): Promise<re.IBatchReadBlobsResponse> {
   const fn = functionOf(request.digestFunction, request.digests);
   const answers = await answerEach(
     request.digests,
     (message) => Digest.fromMessage(fn, message),
     (digests) => {
-      checkTotal(digests);
+      holdTotal(digests, call);
       return blobs.readBatch(digests, call);
     },
   );
@@ -69,7 +69,7 @@ async function batchRead(
 async function batchUpdate(
   blobs: BlobAccess,
   request: re.BatchUpdateBlobsRequest,
-  call: Call,
+  call: ServerCall,
 ): Promise<re.IBatchUpdateBlobsResponse> {
   const digests = request.requests.map(({ digest }) => digest);
   const fn = functionOf(request.digestFunction, digests);
@@ -86,9 +86,9 @@ async function batchUpdate(
 }
 
 /** The blobs of a batch are in memory together, in their plain form. */
-function checkTotal(digests: readonly Digest[]): void {
+function holdTotal(digests: readonly Digest[], call: ServerCall): void {
   const totalBytes = digests.reduce((sum, digest) => sum + digest.sizeBytes, 0);
-  if (totalBytes <= MAX_BATCH_BYTES) return;
+  if (totalBytes <= MAX_BATCH_BYTES) return call.hold(totalBytes);
   throw invalidArgument(
     `a batch of ${totalBytes} bytes is over the limit of ${MAX_BATCH_BYTES}; split it, or use ByteStream`,
   );
@@ -102,9 +102,9 @@ interface SentBlob extends Blob {
 async function writeEntries(
   blobs: BlobAccess,
   sent: SentBlob[],
-  call: Call,
+  call: ServerCall,
 ): Promise<(StatusError | undefined)[]> {
-  checkTotal(sent.map(({ digest }) => digest));
+  holdTotal(sent.map(({ digest }) => digest), call);
   const expanded: (Blob | StatusError)[] = [];
   // One at a time, since each decoder has native memory of its own.
   for (const { digest, bytes, zstd } of sent) {
@@ -149,6 +149,9 @@ async function answerEach<Entry, Item, Answer>(
   parse: (entry: Entry) => Item,
   answerAll: (items: Item[]) => Promise<Answer[]>,
 ): Promise<(Answer | StatusError)[]> {
+  if (entries.length > MAX_BATCH_BLOBS) {
+    throw invalidArgument(`a batch of ${entries.length} blobs is over the limit of ${MAX_BATCH_BLOBS}; split it`);
+  }
   const items: Item[] = [];
   const refusals = entries.map((entry) => {
     try {

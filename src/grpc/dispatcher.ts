@@ -1,13 +1,18 @@
 import { type IncomingHttpHeaders, type ServerHttp2Stream, constants } from 'node:http2';
 import type { Log } from '../base/log.js';
-import { Code, StatusError, invalidArgument, quote } from '../base/status-error.js';
+import { Code, StatusError, invalidArgument, quote, resourceExhausted } from '../base/status-error.js';
 import type { Call } from '../reapi/call.js';
+import { hasMoreFields } from '../reapi/field-count.js';
+import { CallMemory } from './call-memory.js';
 import { CallStream, type Encoded } from './call-stream.js';
+import { type LoadLimits, MAX_REQUEST_FIELDS } from './limits.js';
 import { metadataOf, timeoutMsOf } from './request-headers.js';
 
 export interface ServerCall extends Call {
   /** The host that the caller believes it is calling. Nothing if it named the socket. */
   readonly authority: string | undefined;
+  /** Counts bytes that the handler is about to load against the limit for all calls, and throws past it. */
+  readonly hold: (bytes: number) => void;
 }
 
 /** The server's half of a method. */
@@ -22,20 +27,24 @@ type Handler = (stream: CallStream, call: ServerCall) => Promise<void>;
 /** Serves gRPC methods with async functions and generators. */
 export class Dispatcher {
   private readonly handlers = new Map<string, Handler>();
+  private readonly memory: CallMemory;
   private runningCalls = 0;
   private onIdle: (() => void) | undefined;
 
   constructor(
     private readonly hostOf: (authority: string | undefined) => string | undefined,
+    private readonly limits: LoadLimits,
     private readonly log: Log,
-  ) {}
+  ) {
+    this.memory = new CallMemory(limits.messageBytes);
+  }
 
   unary<Request, Response>(
     method: Served<Request, Response>,
     handle: (request: Request, call: ServerCall) => Promise<NoInfer<Response>>,
   ): void {
     this.register(method.path, async (stream, call) => {
-      const request = method.requestDeserialize(required(await stream.receive()));
+      const request = decodeRequest(required(await stream.receive()), method.requestDeserialize);
       if (await stream.receive()) throw invalidArgument('the call has more than one request');
       void stream.send(method.responseSerialize(await handle(request, call)));
     });
@@ -57,7 +66,7 @@ export class Dispatcher {
     handle: (request: Request, call: ServerCall) => AsyncIterable<NoInfer<Response>>,
   ): void {
     this.register(method.path, async (stream, call) => {
-      const request = method.requestDeserialize(required(await stream.receive()));
+      const request = decodeRequest(required(await stream.receive()), method.requestDeserialize);
       call.signal.throwIfAborted();
       await sendAll(stream, handle(request, call), method.responseSerialize);
     });
@@ -94,16 +103,19 @@ export class Dispatcher {
   }
 
   private async run(http2Stream: ServerHttp2Stream, headers: IncomingHttpHeaders): Promise<void> {
-    const stream = new CallStream(http2Stream, headers['grpc-encoding']?.toString() ?? 'identity');
+    const stream = new CallStream(http2Stream, headers['grpc-encoding']?.toString() ?? 'identity', this.memory);
     const { signal } = stream;
     const path = headers[':path'] ?? '';
     this.runningCalls++;
     try {
       const handler = this.handlers.get(path);
       if (!handler) throw new StatusError(Code.UNIMPLEMENTED, `clientd has no method ${quote(path)}`);
+      if (this.runningCalls > this.limits.calls) {
+        throw resourceExhausted(`clientd has ${this.limits.calls} calls open, which is its limit; try again, with fewer at once`);
+      }
       stream.expireAfter(timeoutMsOf(headers));
       const authority = this.hostOf(headers[':authority'] ?? headers.host);
-      await handler(stream, { signal, headers: metadataOf(headers), authority });
+      await handler(stream, { signal, headers: metadataOf(headers), authority, hold: (bytes) => stream.hold(bytes) });
       stream.end();
     } catch (cause) {
       if (!signal.aborted) stream.end(this.report(path, StatusError.from(cause)));
@@ -129,11 +141,16 @@ function required(request: Buffer | undefined): Buffer {
   return request;
 }
 
+function decodeRequest<Request>(bytes: Buffer, deserialize: (bytes: Buffer) => Request): Request {
+  if (!hasMoreFields(bytes, MAX_REQUEST_FIELDS)) return deserialize(bytes);
+  throw resourceExhausted(`a request is over the limit of ${MAX_REQUEST_FIELDS} entries; split it`);
+}
+
 async function* receiveAll<Request>(
   stream: CallStream,
   deserialize: (bytes: Buffer) => Request,
 ): AsyncGenerator<Request> {
-  for (let bytes = await stream.receive(); bytes; bytes = await stream.receive()) yield deserialize(bytes);
+  for (let bytes = await stream.receive(); bytes; bytes = await stream.receive()) yield decodeRequest(bytes, deserialize);
 }
 
 /** Keeps one response on its way out while the next is made. */

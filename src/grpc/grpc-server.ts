@@ -16,7 +16,7 @@ import { serveCapabilities } from './capabilities-service.js';
 import { serveCas } from './cas-service.js';
 import { Dispatcher } from './dispatcher.js';
 import { serveExecution } from './execution-service.js';
-import { CONNECTION_WINDOW_BYTES, MAX_CALLS_PER_CONNECTION, STREAM_WINDOW_BYTES } from './limits.js';
+import { CONNECTION_WINDOW_BYTES, LOAD_LIMITS, type LoadLimits, MAX_CALLS_PER_CONNECTION, STREAM_WINDOW_BYTES } from './limits.js';
 import { listenOnPrivateSocket } from './private-socket.js';
 import { serveRelayed } from './relayed-services.js';
 import { TcpGate, type TcpGateOptions } from './tcp-gate.js';
@@ -28,6 +28,7 @@ export interface GrpcServerOptions {
   readonly routes: Routes;
   readonly outputs: Outputs;
   readonly admin?: Administration;
+  readonly limits?: LoadLimits;
   readonly log: Log;
 }
 
@@ -48,15 +49,15 @@ export class GrpcServer {
   private readonly gates: TcpGate[] = [];
   private closing: Promise<void> | undefined;
 
-  constructor({ routes, outputs, admin, log }: GrpcServerOptions) {
+  constructor({ routes, outputs, admin, limits = LOAD_LIMITS, log }: GrpcServerOptions) {
     this.log = log;
-    this.dispatcher = new Dispatcher((authority) => hostOf(authority, this.socketNames), log);
+    this.dispatcher = new Dispatcher((authority) => hostOf(authority, this.socketNames), limits, log);
     this.server.on('session', (session) => session.setLocalWindowSize(CONNECTION_WINDOW_BYTES));
     this.server.on('stream', (stream, headers) => this.dispatcher.dispatch(stream, headers));
 
     serveCapabilities(this.dispatcher, routes);
     serveCas(this.dispatcher, routes);
-    serveByteStream(this.dispatcher, routes);
+    serveByteStream(this.dispatcher, routes, limits.uploads);
     serveActionCache(this.dispatcher, routes);
     serveExecution(this.dispatcher, routes);
     if (admin) serveAdmin(this.dispatcher, admin);

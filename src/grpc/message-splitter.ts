@@ -4,6 +4,9 @@ import { MAX_MESSAGE_BYTES } from './limits.js';
 /** Before each message: whether it is compressed, then its length. */
 export const PREFIX_BYTES = 5;
 
+/** Twice what the largest message has in HTTP/2's usual frames. Each part costs memory, however short it is. */
+const MAX_LOOSE_PARTS = 2048;
+
 export interface WireMessage {
   readonly bytes: Buffer;
   readonly isCompressed: boolean;
@@ -12,6 +15,7 @@ export interface WireMessage {
 /** Finds gRPC's messages in a stream's chunks. Only one that spans chunks is copied. */
 export class MessageSplitter {
   private parts: Buffer[] = [];
+  private joinedParts = 0;
   private heldBytes = 0;
   private prefix: { readonly sizeBytes: number; readonly isCompressed: boolean } | undefined;
 
@@ -28,10 +32,13 @@ export class MessageSplitter {
       at += part.length;
       this.heldBytes += part.length;
       if (part.length > 0) this.parts.push(part);
+      if (this.parts.length - this.joinedParts > MAX_LOOSE_PARTS) {
+        this.parts.push(Buffer.concat(this.parts.splice(this.joinedParts++)));
+      }
       if (this.heldBytes < wantedBytes) return messages;
       const bytes = part.length === wantedBytes ? part : Buffer.concat(this.parts, wantedBytes);
       this.parts = [];
-      this.heldBytes = 0;
+      this.joinedParts = this.heldBytes = 0;
       if (this.prefix) {
         messages.push({ bytes, isCompressed: this.prefix.isCompressed });
         this.prefix = undefined;

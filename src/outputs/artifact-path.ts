@@ -1,9 +1,7 @@
 import { isUtf8 } from 'node:buffer';
 import { invalidArgument, quote } from '../base/status-error.js';
+import { MAX_PATH_BYTES } from '../reapi/tree-size.js';
 import { type ByteString, MAX_NAME_BYTES, isAscii, textToBytes } from '../vfs/byte-string.js';
-
-/** Linux's PATH_MAX. */
-export const MAX_PATH_BYTES = 4096;
 
 const BEYOND_LATIN1 = /[\u0100-\uffff]/;
 

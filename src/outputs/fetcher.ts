@@ -1,12 +1,16 @@
 import { StatusError, notFound, quote } from '../base/status-error.js';
 import type { Routes } from '../cache/route.js';
 import type { Call } from '../reapi/call.js';
+import type { Digest } from '../reapi/digest.js';
+import type { Directory } from '../reapi/directory.js';
 import type { admin } from '../reapi/messages.js';
+import { checkTreeSize } from '../reapi/tree-size.js';
 import type { BlobStore } from '../store/blob-store.js';
-import { NodeId, isFolder } from '../vfs/attributes.js';
+import { type Awaitable, NodeId, isFolder } from '../vfs/attributes.js';
 import type { BlobAddress } from '../vfs/blob-reader.js';
 import { type ByteString, bytesToText } from '../vfs/byte-string.js';
 import type { CasNode } from '../vfs/cas/cas-node.js';
+import { DirectoryFolder } from '../vfs/cas/directory-folder.js';
 import type { Inode } from '../vfs/tree/inode.js';
 import type { Vfs } from '../vfs/vfs.js';
 import { walkFiles } from './walk-files.js';
@@ -53,7 +57,7 @@ export class Fetcher {
       return { ...this.totals, failures: this.failures, symlinks: this.symlinks.splice(0) };
     };
 
-    for await (const found of this.findAll(paths)) {
+    for await (const found of this.findAll(paths, call)) {
       call.signal.throwIfAborted();
       this.take(found, call);
       while (this.downloads.size >= DOWNLOADS_AT_ONCE) await this.oneEnds();
@@ -104,12 +108,12 @@ export class Fetcher {
       this.failures.push(`${bytesToText(path())}: ${error.message}`);
   }
 
-  private async *findAll(paths: readonly ByteString[]): AsyncIterable<Found> {
+  private async *findAll(paths: readonly ByteString[], call: Call): AsyncIterable<Found> {
     for (const path of paths) {
       const [top, ...names] = path.split('/').filter(Boolean);
-      if (top === undefined) yield* this.findAll([...TOP_FOLDERS.keys()]);
-      else if (top === 'cas') yield* this.findInCas(await this.casNodeAt(names, path), path);
-      else yield* this.findInTree(await this.inodeAt(top, names, path), path);
+      if (top === undefined) yield* this.findAll([...TOP_FOLDERS.keys()], call);
+      else if (top === 'cas') yield* this.findInCas(await this.casNodeAt(names, path), path, call);
+      else yield* this.findInTree(await this.inodeAt(top, names, path), path, call);
     }
   }
 
@@ -124,14 +128,16 @@ export class Fetcher {
     return inode;
   }
 
-  private async *findInTree(root: Inode, rootPath: ByteString): AsyncIterable<Found> {
+  private async *findInTree(root: Inode, rootPath: ByteString, call: Call, isChecked = false): AsyncIterable<Found> {
     const { tree, folders } = this.vfs;
     const describe = ({ content }: Inode, path: () => ByteString): Found[] => {
       if (content.kind === 'blob') return [{ kind: 'file', address: content, path }];
       return content.kind === 'symlink' ? [{ kind: 'symlink', path }] : [];
     };
     if (!isFolder(root)) return yield* describe(root, () => rootPath);
+    const { content } = root;
     try {
+      if (content.kind === 'directory' && !isChecked) await checkSize(content.digest, (digest) => folders.load({ ...content, digest }, root.id), call);
       await folders.expand(root.id);
     } catch (cause) {
       yield { kind: 'failure', cause, path: () => rootPath };
@@ -140,7 +146,7 @@ export class Fetcher {
     for await (const batch of walkFiles(tree, root.id)) {
       for (const { inode, parent, name } of batch) {
         const path = (): ByteString => `${tree.bytePathOf(parent)}/${name}`;
-        yield* isFolder(inode) ? this.findInTree(inode, path()) : describe(inode, path);
+        yield* isFolder(inode) ? this.findInTree(inode, path(), call, content.kind === 'directory') : describe(inode, path);
       }
     }
   }
@@ -153,23 +159,42 @@ export class Fetcher {
     return node;
   }
 
-  private async *findInCas(root: CasNode, rootPath: ByteString): AsyncIterable<Found> {
-    const pending: [CasNode | undefined, ByteString][] = [[root, rootPath]];
+  private async *findInCas(root: CasNode, rootPath: ByteString, call: Call): AsyncIterable<Found> {
+    const pending: [CasNode | undefined, ByteString, isChecked: boolean][] = [[root, rootPath, false]];
     for (let next = pending.pop(); next; next = pending.pop()) {
-      const [node, where] = next;
+      const [node, where, isChecked] = next;
       const path = (): ByteString => where;
       if (node?.kind === 'file') yield { kind: 'file', address: node, path };
       if (node?.kind === 'symlink') yield { kind: 'symlink', path };
       if (node?.kind !== 'folder') continue;
+      call.signal.throwIfAborted();
       try {
+        const isMessage = node instanceof DirectoryFolder;
+        if (isMessage && !isChecked) {
+          const load = (digest: Digest): Awaitable<Directory> => node.source.load(digest, () => bytesToText(where), (directory) => directory);
+          await checkSize(node.digest, load, call);
+        }
         for (const entry of await node.list(() => bytesToText(where)))
-          pending.push([entry.node(), `${where}/${entry.name}`]);
+          pending.push([entry.node(), `${where}/${entry.name}`, isMessage]);
       } catch (cause) {
         yield { kind: 'failure', cause, path };
       }
       await new Promise(setImmediate);
     }
   }
+}
+
+/** A folder that cannot be loaded is left to the walk, which reports it with its path. */
+function checkSize(root: Digest, load: (digest: Digest) => Awaitable<Directory>, call: Call): Promise<void> {
+  return checkTreeSize(root, async (digest) => {
+    call.signal.throwIfAborted();
+    try {
+      return await load(digest);
+    } catch (cause) {
+      if (StatusError.from(cause).isTransient) throw cause;
+      return undefined;
+    }
+  });
 }
 
 function notInMount(path: ByteString): StatusError {

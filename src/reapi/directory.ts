@@ -2,12 +2,20 @@ import protobufjs from 'protobufjs/minimal.js';
 import { invalidArgument, quote, resourceExhausted } from '../base/status-error.js';
 import type { DigestFunction } from './digest-function.js';
 import { Digest } from './digest.js';
+import { type Nesting, hasMoreFields } from './field-count.js';
 import { decode, re } from './messages.js';
 
 /** The largest Directory, Tree, Command or Action that we load into memory. */
 export const MAX_STRUCTURE_BYTES = 256 * 1024 * 1024;
 
+const MAX_DIRECTORY_ENTRIES = 1024 * 1024;
+/** A file with a time and a mode has twelve. */
+const MAX_DIRECTORY_FIELDS = 12 * MAX_DIRECTORY_ENTRIES;
+
 const DIRECTORIES_FIELD = 2;
+const PROPERTIES: Nesting = { 1: {}, 2: {}, 3: {} };
+/** Files, folders and symlinks with their digests and properties, and the folder's own properties. */
+const NESTING: Nesting = { 1: { 2: {}, 6: PROPERTIES }, 2: { 2: {} }, 3: { 4: PROPERTIES }, 5: PROPERTIES };
 
 interface Named {
   readonly name: string;
@@ -42,9 +50,19 @@ export function hasSubfolders(bytes: Uint8Array): boolean {
   return false;
 }
 
+/** The message as it is, unless it would take too much memory. */
+export function decodeDirectory(bytes: Uint8Array): re.Directory {
+  if (hasMoreFields(bytes, MAX_DIRECTORY_ENTRIES) || hasMoreFields(bytes, MAX_DIRECTORY_FIELDS, NESTING)) {
+    throw resourceExhausted(
+      `a Directory is over the limit of ${MAX_DIRECTORY_ENTRIES} entries or ${MAX_DIRECTORY_FIELDS} fields`,
+    );
+  }
+  return decode(re.Directory, bytes);
+}
+
 /** The order of entries is not checked: it matters only to whoever computes the digest. */
 export function parseDirectory(fn: DigestFunction, bytes: Uint8Array): Directory {
-  const message = decode(re.Directory, bytes);
+  const message = decodeDirectory(bytes);
   const names = new Set<string>();
   const named = (node: re.IFileNode | re.ISymlinkNode): Named => {
     const name = node.name ?? '';

@@ -1,9 +1,12 @@
 import protobufjs from 'protobufjs/minimal.js';
-import { StatusError, invalidArgument } from '../base/status-error.js';
+import { StatusError, invalidArgument, resourceExhausted } from '../base/status-error.js';
 import type { DigestFunction } from './digest-function.js';
 import { Digest } from './digest.js';
 import { type Directory, parseDirectory } from './directory.js';
+import { hasMoreFields } from './field-count.js';
+import { checkEntryCount } from './tree-size.js';
 
+const MAX_TREE_FOLDERS = 1024 * 1024;
 const LENGTH_DELIMITED = 2;
 const ROOT_TAG = (1 << 3) | LENGTH_DELIMITED;
 const CHILD_TAG = (2 << 3) | LENGTH_DELIMITED;
@@ -19,6 +22,9 @@ export class Tree {
   ) {}
 
   static parse(fn: DigestFunction, bytes: Uint8Array): Tree {
+    if (hasMoreFields(bytes, MAX_TREE_FOLDERS)) {
+      throw resourceExhausted(`a Tree is over the limit of ${MAX_TREE_FOLDERS} folders`);
+    }
     const folders = new Map<string, Uint8Array>();
     // An encoder may leave out an empty root altogether.
     let rootDigest = Digest.empty(fn);
@@ -50,8 +56,10 @@ export class Tree {
   /** Every folder that the root reaches, once each, parents first. */
   *directories(): Generator<Directory> {
     const reached = new Map([[this.rootDigest.key, this.rootDigest]]);
+    let entries = 0;
     for (const digest of reached.values()) {
       const directory = this.directory(digest);
+      checkEntryCount((entries += directory.entries.length));
       for (const entry of directory.entries) {
         if (entry.kind === 'directory') reached.set(entry.digest.key, entry.digest);
       }

@@ -9,6 +9,7 @@ import type { BlobRow } from './blob-row.js';
 import type { BlobStore, BlobWriter, OpenBlob, Pins, StoreUsage, UseMarks } from './blob-store.js';
 import { Budget, isOversized } from './budget.js';
 import type { Database } from './database.js';
+import { DiskRoom } from './disk-room.js';
 import { Evictor } from './evictor.js';
 import { FileSyncer } from './file-syncer.js';
 import { prepareFormat } from './format.js';
@@ -43,11 +44,12 @@ export class Store implements BlobStore {
   private readonly budget: Budget;
   private readonly evictor: Evictor;
   private readonly room: Room;
+  private readonly disk: DiskRoom;
   private readonly syncer: FileSyncer;
   private readonly intake: Intake;
   private closed: Promise<void> | undefined;
 
-  private constructor(database: LmdbDatabase, files: BlobFiles, { maxSizeBytes, clock, log }: StoreOptions) {
+  private constructor(database: LmdbDatabase, files: BlobFiles, { directory, maxSizeBytes, clock, log }: StoreOptions) {
     const ledger = new Ledger(database);
     const trash = new Trash(database, files, log);
     const index = new BlobIndex(database, ledger, trash);
@@ -58,6 +60,11 @@ export class Store implements BlobStore {
     this.evictor = new Evictor(parts);
     this.marks = new SequenceMarks(parts, this.budget, this.evictor);
     this.room = new Room(parts, this.budget, this.evictor);
+    this.disk = new DiskRoom({
+      folder: directory,
+      evictableBytes: () => this.budget.chargedBytes - this.budget.floorBytes,
+      evict: (bytes) => this.shrink(this.usage().usedBytes - bytes, this.stop.signal).then(() => trash.emptied()),
+    });
     this.syncer = new FileSyncer(parts);
     const open = (digest: Digest): OpenBlob | undefined => this.open(digest);
     this.intake = new Intake(parts, this.budget, this.room, this.evictor, this.syncer, open);
@@ -130,15 +137,25 @@ export class Store implements BlobStore {
   }
 
   put(digest: Digest, bytes: Uint8Array): Promise<void> {
-    return this.storing(digest, () => this.intake.put(digest, bytes));
+    return this.storing(digest, async () => {
+      if (!this.hasDiskFor(digest)) await this.disk.claim(digest.sizeBytes);
+      return this.intake.put(digest, bytes);
+    });
   }
 
   putSoon(digest: Digest, bytes: Uint8Array): boolean {
+    // It can be served from memory even if the room comes too late.
+    if (!this.hasDiskFor(digest)) this.disk.claim(digest.sizeBytes).catch(() => {});
     return this.intake.putSoon(digest, bytes);
   }
 
   createWriter(digest: Digest, signal?: AbortSignal): Promise<BlobWriter> {
-    return this.storing(digest, () => this.intake.createWriter(digest, signal));
+    return this.storing(digest, async () => {
+      // Nothing is evicted for a blob that the cache could never hold.
+      const mayFit = digest.sizeBytes <= this.budget.maxSizeBytes;
+      if (mayFit && !digest.isEmpty && !this.disk.tryClaim(digest.sizeBytes)) await this.disk.claim(digest.sizeBytes);
+      return this.intake.createWriter(digest, signal);
+    });
   }
 
   adopt(digest: Digest, path: string): Promise<void> {
@@ -203,6 +220,10 @@ export class Store implements BlobStore {
       const error = StatusError.from(cause);
       throw error.code === Code.INVALID_ARGUMENT ? error : error.during(`storing blob ${digest.toString()}`);
     }
+  }
+
+  private hasDiskFor(digest: Digest): boolean {
+    return digest.isEmpty || this.disk.tryClaim(digest.sizeBytes) || this.contains(digest);
   }
 
   private find(digest: Digest): BlobRow | undefined {

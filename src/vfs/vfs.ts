@@ -97,7 +97,7 @@ export function openVfs({
     results: new RecentResults(routes, options.clock, signal),
     clock: options.clock,
   });
-  const cas = new CasTree(casFolder, owner, () => rows.allocateId());
+  const cas = new CasTree(casFolder, owner, () => pool.reserve.freeing(() => rows.allocateId()));
   const folders = new LazyFolders(tree, blobs);
   const waits = new DownloadWaits(tree, options.clock);
   const budgetBytes = options.prefetchBudgetBytes;

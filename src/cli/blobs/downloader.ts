@@ -6,6 +6,7 @@ import { StatusError, failedPrecondition, quote } from '../../base/status-error.
 import type { Digest } from '../../reapi/digest.js';
 import type { DirectoryEntry } from '../../reapi/directory.js';
 import type { re } from '../../reapi/messages.js';
+import { checkTreeSize } from '../../reapi/tree-size.js';
 import { SMALL_BLOB_BYTES } from '../../upstream/batching-blobs.js';
 import type { DaemonCas } from '../daemon-cas.js';
 import type { Folder } from './open-blob.js';
@@ -41,6 +42,8 @@ export class Downloader {
 
   async downloadFolder({ root, load }: Folder, destination: string): Promise<void> {
     await load(root);
+    // A folder that cannot be loaded fails below, where its path is known.
+    await checkTreeSize(root, (digest) => load(digest).catch(() => undefined));
     prepareEmpty(destination);
     const pending = [{ path: destination, digest: root }];
     const withProperties: { path: string; properties: re.INodeProperties }[] = [];

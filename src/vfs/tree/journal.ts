@@ -7,6 +7,7 @@ import {
   readdirSync,
   renameSync,
   rmSync,
+  statSync,
   truncateSync,
   writeFileSync,
   writeSync,
@@ -28,6 +29,7 @@ export interface JournalRecord extends Position {
 }
 
 const HEADER_BYTES = 8;
+const BLOCK_BYTES = 4096;
 const SEGMENT_NAME = /^\d+$/;
 
 /**
@@ -39,6 +41,8 @@ export class Journal {
   hasLostChanges = false;
   private readonly record = new RowWriter();
   private segments: number[];
+  /** Of the segments that have ended. Measured when it is first needed. */
+  private endedBytes: number | undefined;
   private current: { readonly fd: number; sizeBytes: number } | undefined;
 
   constructor(
@@ -104,9 +108,20 @@ export class Journal {
     return this.current?.sizeBytes ?? 0;
   }
 
+  /** What all its files take. */
+  get diskBytes(): number {
+    this.endedBytes ??= this.segments
+      .slice(0, this.current ? -1 : undefined)
+      .map((segment) => statSync(this.pathOf(segment), { throwIfNoEntry: false })?.size ?? 0)
+      .reduce((sum, sizeBytes) => sum + sizeBytes + BLOCK_BYTES, 0);
+    return this.endedBytes + this.currentSizeBytes;
+  }
+
   /** The next record starts a new file. */
   endSegment(): void {
-    if (this.current) closeSync(this.current.fd);
+    if (!this.current) return;
+    closeSync(this.current.fd);
+    if (this.endedBytes !== undefined) this.endedBytes += this.current.sizeBytes + BLOCK_BYTES;
     this.current = undefined;
   }
 
@@ -116,6 +131,7 @@ export class Journal {
       if (segment <= sequence) rmSync(this.pathOf(segment), { force: true });
     }
     this.segments = this.segments.filter((segment) => segment > sequence);
+    this.endedBytes = undefined;
   }
 
   private startSegment(sequence: number): { fd: number; sizeBytes: number } {

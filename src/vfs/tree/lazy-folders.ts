@@ -1,6 +1,6 @@
 import { type Awaitable, FileType, andThen } from '../attributes.js';
 import { parseDirectory } from '../../reapi/directory.js';
-import type { DirectoryEntry } from '../../reapi/directory.js';
+import type { Directory, DirectoryEntry } from '../../reapi/directory.js';
 import type { BlobReader } from '../blob-reader.js';
 import type { ByteString } from '../byte-string.js';
 import { entriesByName, entryNode, timeOf } from '../cas/entry-node.js';
@@ -42,6 +42,11 @@ export class LazyFolders {
     const shared = filled.finally(() => this.expanding.delete(id));
     this.expanding.set(id, shared);
     return shared;
+  }
+
+  /** A Directory at or below the folder `id`, without filling anything. */
+  load(content: DirectoryContent, id: number): Awaitable<Directory> {
+    return this.blobs.load(content, () => this.tree.pathOf(id), (bytes) => parseDirectory(content.digest.fn, bytes));
   }
 
   /** The folder stays lazy until its last entry is there, so one that a crash cut short is filled again. */

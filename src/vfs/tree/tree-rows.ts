@@ -16,6 +16,8 @@ const FOLD_AT_ROWS = 4096;
 const FOLD_AT_JOURNAL_BYTES = 8 * 1024 * 1024;
 /** Reached only when LMDB cannot commit. */
 const MAX_UNFOLDED_ROWS = 256 * 1024;
+/** While it cannot, changes to the same few rows would grow the journal for ever. */
+const MAX_JOURNAL_BYTES = 64 * 1024 * 1024;
 const CACHED_INODES = 16 * 1024;
 const ID_BLOCK = 64 * 1024;
 const LISTING_PAGE = 64;
@@ -150,6 +152,7 @@ export class TreeRows {
   change<T>(edit: (changes: RowChanges) => T): T {
     if (this.open) return edit(this.open);
     if (this.journaled.size > MAX_UNFOLDED_ROWS) throw fsError('ENOSPC');
+    if (this.isFoldFailing && this.journal.diskBytes > MAX_JOURNAL_BYTES) throw fsError('ENOSPC');
     const changes = (this.open = new RowChanges());
     try {
       const result = edit(changes);
