@@ -132,6 +132,22 @@ describe('the rows of the file tree', () => {
     });
   }
 
+  it('bound the journal while commits fail, through a crash too, and recover', async () => {
+    let rows = openRows();
+    const link = inodeOf(100, { kind: 'symlink', target: 't'.repeat(60_000) });
+    const change = () => rows.change((changes) => changes.inodes.set(100, link));
+    commitsFail = true;
+    change();
+    await assert.rejects(rows.sync());
+    assert.throws(() => Array.from({ length: 1200 }, change), { errno: 'ENOSPC' });
+    rows = openRows();
+    await assert.rejects(rows.sync());
+    assert.throws(change, { errno: 'ENOSPC' });
+    commitsFail = false;
+    await rows.sync();
+    change();
+  });
+
   it('pin a blob with the inode that needs it, and let go with it', async () => {
     const digest = digestOf('only here');
     await store.put(digest, Buffer.from('only here'));
