@@ -1,4 +1,5 @@
 import { statfsSync } from 'node:fs';
+import type { Clock } from '../base/clock.js';
 import { resourceExhausted } from '../base/status-error.js';
 
 /** Blobs stop this far short of a full disk, since evicting them takes room in the database. */
@@ -6,9 +7,16 @@ const MAX_MARGIN_BYTES = 64 * 1024 * 1024;
 const MARGIN_SHARE = 1 / 16;
 const CHECK_EVERY_BYTES = 1024 * 1024;
 const BLOCK_BYTES = 4096;
+/** An evicted file takes its room until it is closed, and the mount keeps one open for 5 s after a read. */
+const CLOSE_WAIT_MS = 6000;
+const CLOSE_POLL_MS = 100;
+/** After a wait in vain: another program may be taking all that is freed. */
+const NO_WAIT_MS = 60_000;
 
 export interface DiskRoomOptions {
   readonly folder: string;
+  readonly clock: Clock;
+  readonly closing: AbortSignal;
   /** The most that eviction could give back to the disk. */
   evictableBytes(): number;
   evict(bytes: number): Promise<void>;
@@ -17,6 +25,7 @@ export interface DiskRoomOptions {
 /** Makes room on a disk that fills before the cache does, and refuses a write that it cannot take before it starts. */
 export class DiskRoom {
   private uncheckedBytes = 0;
+  private waitedInVainAtMs = -Infinity;
   private evicting: Promise<void> | undefined;
 
   constructor(private readonly options: DiskRoomOptions) {}
@@ -38,8 +47,7 @@ export class DiskRoom {
     if (this.tryClaim(sizeBytes)) return;
     const lackingBytes = sizeBytes + BLOCK_BYTES - this.availableBytes();
     if (lackingBytes <= this.options.evictableBytes()) {
-      // A little more, so that the next small writes need no eviction each.
-      const evicted = this.options.evict(lackingBytes + CHECK_EVERY_BYTES);
+      const evicted = this.evictFor(sizeBytes + BLOCK_BYTES, lackingBytes);
       await (this.evicting = evicted.finally(() => (this.evicting = undefined)));
       if (this.tryClaim(sizeBytes)) return;
     }
@@ -47,6 +55,18 @@ export class DiskRoom {
       `the disk that holds ${this.options.folder} is full, and eviction cannot make room; free some of it`,
       { errno: 'ENOSPC' },
     );
+  }
+
+  private async evictFor(costBytes: number, lackingBytes: number): Promise<void> {
+    const { clock, closing } = this.options;
+    // A little more, so that the next small writes need no eviction each.
+    await this.options.evict(lackingBytes + CHECK_EVERY_BYTES);
+    if (clock.nowMs() - this.waitedInVainAtMs < NO_WAIT_MS) return;
+    for (let waitedMs = 0; waitedMs < CLOSE_WAIT_MS; waitedMs += CLOSE_POLL_MS) {
+      if (costBytes <= this.availableBytes()) return;
+      await clock.sleep(CLOSE_POLL_MS, closing);
+    }
+    this.waitedInVainAtMs = clock.nowMs();
   }
 
   /** Negative within the margin. */

@@ -62,6 +62,8 @@ export class Store implements BlobStore {
     this.room = new Room(parts, this.budget, this.evictor);
     this.disk = new DiskRoom({
       folder: directory,
+      clock,
+      closing: this.stop.signal,
       evictableBytes: () => this.budget.chargedBytes - this.budget.floorBytes,
       evict: (bytes) => this.shrink(this.usage().usedBytes - bytes, this.stop.signal).then(() => trash.emptied()),
     });

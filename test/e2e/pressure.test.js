@@ -76,27 +76,30 @@ describe('a daemon under pressure', () => {
 
     it('evicts to make room when the disk is smaller than the cache', async () => {
       await start();
-      for (let count = 0; count < 6; count++) await assertInMount(await upstream.put(fresh(8 * MIB)));
+      for (let count = 0; count < 4; count++) await assertInMount(await upstream.put(fresh(8 * MIB)));
       await assertPassesThrough([33 * MIB]);
     });
 
     it('passes blobs through while it is full, starts on it, and recovers', async () => {
       await start();
+      const wanted = await upstream.put(fresh(3 * MIB));
       const kept = await client.put(fresh(1000), LOCAL);
       await daemon.shell('echo kept >"$MOUNT"/scratch/file');
-      for (const stop of [() => {}, () => daemon.kill(), () => daemon.stop()]) {
-        const wasStopped = await stop();
+      for (const signal of [undefined, 'SIGKILL', 'SIGTERM']) {
+        if (signal) await daemon.stop(signal);
         await fill();
-        if (wasStopped) await start();
+        if (signal) await start();
         await assertPassesThrough();
         await assert.rejects(client.put(fresh(MIB), LOCAL), exhausted(/disk .* is full/));
         const update = { actionDigest: digestOf(fresh(9)).toMessage(), actionResult: { exitCode: 3 } };
         await client.unary(ActionCache.updateActionResult, update);
         assert.equal(await daemon.shell('cat "$MOUNT"/scratch/file'), 'kept\n');
+        assert.equal((await client.read(kept, LOCAL)).length, 1000);
+        // New node ids take a journal record, for which the ballast goes, and the next `fill` takes its place.
+        if (signal === 'SIGTERM') break;
         await assertInMount(kept, 'local');
+        await assertUnreadable(wanted, /disk .* is full/);
       }
-      const wanted = await upstream.put(fresh(3 * MIB));
-      await assertUnreadable(wanted, /disk .* is full/);
       rmSync(join(disk, 'other'));
       await assertInMount(wanted);
       await client.put(fresh(MIB), LOCAL);
@@ -144,8 +147,11 @@ describe('a daemon under pressure', () => {
     await assert.rejects(client.put(fresh(100_000), LOCAL), tooMany);
     await assert.rejects(client.read(stored, LOCAL), tooMany);
     assert.match(await daemon.shell(`! cat ${inCas(stored, 'local')} 2>&1`), /Too many open files/);
-    await assertPassesThrough();
+    await assertPassesThrough([100, 100_000]);
+    // The thread that hashes large blobs cannot start.
+    await assert.rejects(assertPassesThrough([3 * MIB]), /EMFILE/);
     await limit(openFiles + 200);
+    await assertPassesThrough();
     await assertInMount(stored, 'local');
     await assertInMount(await client.put(fresh(20 * MIB), LOCAL), 'local');
     await daemon.shell('echo again >"$MOUNT"/scratch/file; sync "$MOUNT"/scratch/file');

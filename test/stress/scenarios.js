@@ -1,3 +1,4 @@
+import fuzz from './fuzz.js';
 import { bazelKills } from './bazel-kills.js';
 import { kills } from './kills.js';
 import { badUpstream } from './bad-upstream/scenario.js';
@@ -9,4 +10,4 @@ import { soak } from './soak/scenario.js';
  * A scenario is `{ name, description, async run({ isShort, seed }) }`. It throws when a promise is broken,
  * cleans up after itself, and returns lines of figures. `seed` is a whole number below 2 ** 32.
  */
-export const SCENARIOS = [kills, bazelKills, badUpstream, soak];
+export const SCENARIOS = [fuzz, kills, bazelKills, badUpstream, soak];

@@ -10,6 +10,7 @@ import { Reply } from './reply.js';
 import type { Request } from './request.js';
 
 const { EINTR, EIO, ENOSYS } = constants.errno;
+const UNANSWERED = new Set<number>([Opcode.FORGET, Opcode.BATCH_FORGET, Opcode.INTERRUPT]);
 const INTERRUPT_CHECK_MS = 200;
 /** What the journal keeps of a request's `unique`. */
 const REQUEST_NUMBER_BITS = 48;
@@ -50,7 +51,8 @@ export class Session {
         this.await(unique, nodeId, request.pid, answer, (later) => this.answer(unique, later));
       else this.answer(unique, answer);
     } catch (error) {
-      this.failWith(unique, nodeId, error);
+      if (UNANSWERED.has(opcode)) this.log.error({ err: error, opcode }, 'a message from the kernel failed');
+      else this.failWith(unique, nodeId, error);
     }
   }
 
