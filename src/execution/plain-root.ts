@@ -7,7 +7,12 @@ import type { Route } from '../cache/route.js';
 import { WHOLE_BLOB } from '../reapi/blob-access.js';
 import type { Call } from '../reapi/call.js';
 import type { Digest } from '../reapi/digest.js';
-import { type Directory, type DirectoryEntry, checkStructureSize, parseDirectory } from '../reapi/directory.js';
+import {
+  type Directory,
+  type DirectoryEntry,
+  checkStructureSize,
+  parseDirectory,
+} from '../reapi/directory.js';
 import { checkTreeSize } from '../reapi/tree-size.js';
 import type { Timestamp } from '../vfs/attributes.js';
 import { type ActionRoot, type RootNode, nameToText } from './action-root.js';
@@ -16,7 +21,12 @@ import type { OutputSink } from './output-sink.js';
 const ENTRIES_AT_ONCE = 32;
 
 /** An input root of plain files, for when there is no mount. */
-export async function createPlainRoot(parent: string, route: Route, digest: Digest, call: Call): Promise<ActionRoot> {
+export async function createPlainRoot(
+  parent: string,
+  route: Route,
+  digest: Digest,
+  call: Call,
+): Promise<ActionRoot> {
   const path = await fs.mkdtemp(join(parent, 'root-'));
   try {
     await writeInputs(path, route, digest, call);

@@ -42,7 +42,9 @@ export function serveByteStream(dispatcher: Dispatcher, routes: Routes, maxUploa
   let openUploads = 0;
   dispatcher.clientStream(ByteStream.write, async (requests, call) => {
     if (openUploads >= maxUploads) {
-      throw resourceExhausted(`clientd has ${maxUploads} uploads open, which is its limit; try again, with fewer at once`);
+      throw resourceExhausted(
+        `clientd has ${maxUploads} uploads open, which is its limit; try again, with fewer at once`,
+      );
     }
     openUploads++;
     try {
@@ -52,7 +54,10 @@ export function serveByteStream(dispatcher: Dispatcher, routes: Routes, maxUploa
     }
   });
 
-  async function write(requests: AsyncIterableIterator<bytestream.WriteRequest>, call: ServerCall): Promise<bytestream.IWriteResponse> {
+  async function write(
+    requests: AsyncIterableIterator<bytestream.WriteRequest>,
+    call: ServerCall,
+  ): Promise<bytestream.IWriteResponse> {
     const first = await requests.next();
     if (first.done) throw invalidArgument('the write ended without a request');
     if (relay.isLogStream(first.value.resourceName)) return relay.writeLog(first.value, requests, call);

@@ -211,10 +211,12 @@ export class CallStream {
       throw new StatusError(Code.UNIMPLEMENTED, reason);
     }
     this.signal.throwIfAborted();
-    const plain = await promisify(unzip)(bytes, { maxOutputLength: MAX_MESSAGE_BYTES }).catch((cause: unknown) => {
-      if (cause instanceof RangeError) throw messageTooLarge();
-      throw invalidArgument(`a message is not valid ${this.encoding}`, { cause });
-    });
+    const plain = await promisify(unzip)(bytes, { maxOutputLength: MAX_MESSAGE_BYTES }).catch(
+      (cause: unknown) => {
+        if (cause instanceof RangeError) throw messageTooLarge();
+        throw invalidArgument(`a message is not valid ${this.encoding}`, { cause });
+      },
+    );
     this.holdRequest(plain.length);
     this.takenBytes += plain.length;
     return plain;

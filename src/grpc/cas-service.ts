@@ -104,7 +104,10 @@ async function writeEntries(
   sent: SentBlob[],
   call: ServerCall,
 ): Promise<(StatusError | undefined)[]> {
-  holdTotal(sent.map(({ digest }) => digest), call);
+  holdTotal(
+    sent.map(({ digest }) => digest),
+    call,
+  );
   const expanded: (Blob | StatusError)[] = [];
   // One at a time, since each decoder has native memory of its own.
   for (const { digest, bytes, zstd } of sent) {
@@ -150,7 +153,9 @@ async function answerEach<Entry, Item, Answer>(
   answerAll: (items: Item[]) => Promise<Answer[]>,
 ): Promise<(Answer | StatusError)[]> {
   if (entries.length > MAX_BATCH_BLOBS) {
-    throw invalidArgument(`a batch of ${entries.length} blobs is over the limit of ${MAX_BATCH_BLOBS}; split it`);
+    throw invalidArgument(
+      `a batch of ${entries.length} blobs is over the limit of ${MAX_BATCH_BLOBS}; split it`,
+    );
   }
   const items: Item[] = [];
   const refusals = entries.map((entry) => {

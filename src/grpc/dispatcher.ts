@@ -103,7 +103,11 @@ export class Dispatcher {
   }
 
   private async run(http2Stream: ServerHttp2Stream, headers: IncomingHttpHeaders): Promise<void> {
-    const stream = new CallStream(http2Stream, headers['grpc-encoding']?.toString() ?? 'identity', this.memory);
+    const stream = new CallStream(
+      http2Stream,
+      headers['grpc-encoding']?.toString() ?? 'identity',
+      this.memory,
+    );
     const { signal } = stream;
     const path = headers[':path'] ?? '';
     this.runningCalls++;
@@ -111,11 +115,18 @@ export class Dispatcher {
       const handler = this.handlers.get(path);
       if (!handler) throw new StatusError(Code.UNIMPLEMENTED, `clientd has no method ${quote(path)}`);
       if (this.runningCalls > this.limits.calls) {
-        throw resourceExhausted(`clientd has ${this.limits.calls} calls open, which is its limit; try again, with fewer at once`);
+        throw resourceExhausted(
+          `clientd has ${this.limits.calls} calls open, which is its limit; try again, with fewer at once`,
+        );
       }
       stream.expireAfter(timeoutMsOf(headers));
       const authority = this.hostOf(headers[':authority'] ?? headers.host);
-      await handler(stream, { signal, headers: metadataOf(headers), authority, hold: (bytes) => stream.hold(bytes) });
+      await handler(stream, {
+        signal,
+        headers: metadataOf(headers),
+        authority,
+        hold: (bytes) => stream.hold(bytes),
+      });
       stream.end();
     } catch (cause) {
       if (!signal.aborted) stream.end(this.report(path, StatusError.from(cause)));
@@ -150,7 +161,8 @@ async function* receiveAll<Request>(
   stream: CallStream,
   deserialize: (bytes: Buffer) => Request,
 ): AsyncGenerator<Request> {
-  for (let bytes = await stream.receive(); bytes; bytes = await stream.receive()) yield decodeRequest(bytes, deserialize);
+  for (let bytes = await stream.receive(); bytes; bytes = await stream.receive())
+    yield decodeRequest(bytes, deserialize);
 }
 
 /** Keeps one response on its way out while the next is made. */

@@ -16,7 +16,13 @@ import { serveCapabilities } from './capabilities-service.js';
 import { serveCas } from './cas-service.js';
 import { Dispatcher } from './dispatcher.js';
 import { serveExecution } from './execution-service.js';
-import { CONNECTION_WINDOW_BYTES, LOAD_LIMITS, type LoadLimits, MAX_CALLS_PER_CONNECTION, STREAM_WINDOW_BYTES } from './limits.js';
+import {
+  CONNECTION_WINDOW_BYTES,
+  LOAD_LIMITS,
+  type LoadLimits,
+  MAX_CALLS_PER_CONNECTION,
+  STREAM_WINDOW_BYTES,
+} from './limits.js';
 import { listenOnPrivateSocket } from './private-socket.js';
 import { serveRelayed } from './relayed-services.js';
 import { TcpGate, type TcpGateOptions } from './tcp-gate.js';

@@ -128,7 +128,12 @@ export class Fetcher {
     return inode;
   }
 
-  private async *findInTree(root: Inode, rootPath: ByteString, call: Call, isChecked = false): AsyncIterable<Found> {
+  private async *findInTree(
+    root: Inode,
+    rootPath: ByteString,
+    call: Call,
+    isChecked = false,
+  ): AsyncIterable<Found> {
     const { tree, folders } = this.vfs;
     const describe = ({ content }: Inode, path: () => ByteString): Found[] => {
       if (content.kind === 'blob') return [{ kind: 'file', address: content, path }];
@@ -137,7 +142,8 @@ export class Fetcher {
     if (!isFolder(root)) return yield* describe(root, () => rootPath);
     const { content } = root;
     try {
-      if (content.kind === 'directory' && !isChecked) await checkSize(content.digest, (digest) => folders.load({ ...content, digest }, root.id), call);
+      if (content.kind === 'directory' && !isChecked)
+        await checkSize(content.digest, (digest) => folders.load({ ...content, digest }, root.id), call);
       await folders.expand(root.id);
     } catch (cause) {
       yield { kind: 'failure', cause, path: () => rootPath };
@@ -146,7 +152,9 @@ export class Fetcher {
     for await (const batch of walkFiles(tree, root.id)) {
       for (const { inode, parent, name } of batch) {
         const path = (): ByteString => `${tree.bytePathOf(parent)}/${name}`;
-        yield* isFolder(inode) ? this.findInTree(inode, path(), call, content.kind === 'directory') : describe(inode, path);
+        yield* isFolder(inode)
+          ? this.findInTree(inode, path(), call, content.kind === 'directory')
+          : describe(inode, path);
       }
     }
   }
@@ -171,7 +179,12 @@ export class Fetcher {
       try {
         const isMessage = node instanceof DirectoryFolder;
         if (isMessage && !isChecked) {
-          const load = (digest: Digest): Awaitable<Directory> => node.source.load(digest, () => bytesToText(where), (directory) => directory);
+          const load = (digest: Digest): Awaitable<Directory> =>
+            node.source.load(
+              digest,
+              () => bytesToText(where),
+              (directory) => directory,
+            );
           await checkSize(node.digest, load, call);
         }
         for (const entry of await node.list(() => bytesToText(where)))

@@ -24,10 +24,15 @@ export async function recover(parts: StoreParts, bootId: string): Promise<void> 
   for (const entry of index.unsyncedEntries()) {
     if (!(await isFileIntact(parts, entry))) damaged.push(entry);
   }
-  await database.transaction(() => {
-    for (const { digest, row } of damaged) index.remove(digest, row.id);
-    ledger.totals.bootId = bootId;
-  });
+  await database
+    .transaction(() => {
+      for (const { digest, row } of damaged) index.remove(digest, row.id);
+      ledger.totals.bootId = bootId;
+    })
+    .catch((error: unknown) => {
+      // A full disk need not stop the start: with the old boot id, the next only checks again.
+      if (damaged.length > 0 || !hasCode(error, Code.RESOURCE_EXHAUSTED)) throw error;
+    });
   await trash.emptied();
   if (damaged.length > 0) log.warn({ blobs: damaged.length }, 'dropped blobs that a power cut damaged');
 }

@@ -49,7 +49,11 @@ export class Store implements BlobStore {
   private readonly intake: Intake;
   private closed: Promise<void> | undefined;
 
-  private constructor(database: LmdbDatabase, files: BlobFiles, { directory, maxSizeBytes, clock, log }: StoreOptions) {
+  private constructor(
+    database: LmdbDatabase,
+    files: BlobFiles,
+    { directory, maxSizeBytes, clock, log }: StoreOptions,
+  ) {
     const ledger = new Ledger(database);
     const trash = new Trash(database, files, log);
     const index = new BlobIndex(database, ledger, trash);
@@ -65,7 +69,8 @@ export class Store implements BlobStore {
       clock,
       closing: this.stop.signal,
       evictableBytes: () => this.budget.chargedBytes - this.budget.floorBytes,
-      evict: (bytes) => this.shrink(this.usage().usedBytes - bytes, this.stop.signal).then(() => trash.emptied()),
+      evict: (bytes) =>
+        this.shrink(this.usage().usedBytes - bytes, this.stop.signal).then(() => trash.emptied()),
     });
     this.syncer = new FileSyncer(parts);
     const open = (digest: Digest): OpenBlob | undefined => this.open(digest);
@@ -155,7 +160,8 @@ export class Store implements BlobStore {
     return this.storing(digest, async () => {
       // Nothing is evicted for a blob that the cache could never hold.
       const mayFit = digest.sizeBytes <= this.budget.maxSizeBytes;
-      if (mayFit && !digest.isEmpty && !this.disk.tryClaim(digest.sizeBytes)) await this.disk.claim(digest.sizeBytes);
+      if (mayFit && !digest.isEmpty && !this.disk.tryClaim(digest.sizeBytes))
+        await this.disk.claim(digest.sizeBytes);
       return this.intake.createWriter(digest, signal);
     });
   }

@@ -80,7 +80,9 @@ describe('the limits of the socket', () => {
       const data = Buffer.alloc(16 * 1024);
       const resourceName = `uploads/1/blobs/${huge(letter)}`;
       const requests = Array.from({ length: 128 }, (_, index) =>
-        grpcMessage(ByteStream.write.requestSerialize({ resourceName, data, writeOffset: index * data.length })),
+        grpcMessage(
+          ByteStream.write.requestSerialize({ resourceName, data, writeOffset: index * data.length }),
+        ),
       );
       return open(ByteStream.write, Buffer.concat(requests));
     };
@@ -112,6 +114,9 @@ describe('the limits of the socket', () => {
     const splitter = new MessageSplitter();
     const wire = Buffer.concat([grpcMessage(bytes), grpcMessage(bytes)]);
     const messages = [...wire].flatMap((byte) => splitter.split(Buffer.of(byte)));
-    assert.deepEqual(messages.map((message) => message.bytes), [bytes, bytes]);
+    assert.deepEqual(
+      messages.map((message) => message.bytes),
+      [bytes, bytes],
+    );
   });
 });

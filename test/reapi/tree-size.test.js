@@ -14,13 +14,18 @@ describe('the limits of a tree', () => {
 
   function folder(children) {
     const digest = digestOf(String(folders.size));
-    const entries = Object.entries(children).map(([name, child]) => ({ kind: 'directory', name, digest: child }));
+    const entries = Object.entries(children).map(([name, child]) => ({
+      kind: 'directory',
+      name,
+      digest: child,
+    }));
     folders.set(digest.key, { entries });
     return digest;
   }
 
   function nest(depth, names, inner = folder({})) {
-    for (let level = 0; level < depth; level++) inner = folder(Object.fromEntries(names.map((name) => [name, inner])));
+    for (let level = 0; level < depth; level++)
+      inner = folder(Object.fromEntries(names.map((name) => [name, inner])));
     return inner;
   }
 

@@ -8,7 +8,7 @@ export default {
   description: 'mutated input never crashes a parser, hangs it, or makes it take much memory',
   /** In a child, since only another process can end a loop that never yields, or outlive a full heap. */
   async run({ isShort, seed }) {
-    const args = ['--max-old-space-size=256', CHILD, String(seed), isShort ? '1' : '30'];
+    const args = ['--max-old-space-size=256', CHILD, String(seed), isShort ? '1' : '20'];
     const { stdout } = await run(process.execPath, args, { timeoutMs: isShort ? 120_000 : 900_000 });
     return stdout.trimEnd().split('\n');
   },

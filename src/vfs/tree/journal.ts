@@ -67,6 +67,7 @@ export class Journal {
       let offset = 0;
       for (let body; (body = bodyAt(bytes, offset)); offset += HEADER_BYTES + body.length) {
         const record = parseRecord(body);
+        if (!record) break;
         if (record.sequence <= sequence) continue;
         if (record.sequence !== sequence + 1) break;
         sequence = record.sequence;
@@ -178,9 +179,14 @@ function bodyAt(bytes: Buffer, start: number): Buffer | undefined {
     : undefined;
 }
 
-function parseRecord(body: Buffer): JournalRecord {
+/** Nothing if it is malformed, which is damage whatever its checksum says. */
+function parseRecord(body: Buffer): JournalRecord | undefined {
   const reader = new RowReader(body);
-  return { sequence: reader.id(), idLimit: reader.id(), changes: RowChanges.readFrom(reader) };
+  try {
+    return { sequence: reader.id(), idLimit: reader.id(), changes: RowChanges.readFrom(reader) };
+  } catch {
+    return undefined;
+  }
 }
 
 /** Whether `tail` is the start of record `sequence` and no more. A damaged length also points past the end. */

@@ -46,7 +46,11 @@ export class LazyFolders {
 
   /** A Directory at or below the folder `id`, without filling anything. */
   load(content: DirectoryContent, id: number): Awaitable<Directory> {
-    return this.blobs.load(content, () => this.tree.pathOf(id), (bytes) => parseDirectory(content.digest.fn, bytes));
+    return this.blobs.load(
+      content,
+      () => this.tree.pathOf(id),
+      (bytes) => parseDirectory(content.digest.fn, bytes),
+    );
   }
 
   /** The folder stays lazy until its last entry is there, so one that a crash cut short is filled again. */

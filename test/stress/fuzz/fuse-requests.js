@@ -67,7 +67,8 @@ export const fuseRequests = {
     for (const bytes of blobs) await store.put(digestOf(bytes), bytes);
     const fixed = [NodeId.ROOT, NodeId.SCRATCH, NodeId.SCRATCH, NodeId.SCRATCH, NodeId.OUTPUTS];
     let inCas = NodeId.ROOT;
-    for (const name of ['cas', 'blobs', 'directory', blobName(root)]) inCas = (await fs.lookup(inCas, name)).id;
+    for (const name of ['cas', 'blobs', 'directory', blobName(root)])
+      inCas = (await fs.lookup(inCas, name)).id;
     fixed.push(inCas);
 
     const nodes = [];
@@ -99,7 +100,10 @@ export const fuseRequests = {
       while (replies.length === 0) await setImmediate();
       const [reply] = replies;
       const errno = -reply.readInt32LE(4);
-      assert.deepEqual([replies.length, reply.readUInt32LE(0), reply.readUInt32LE(8)], [1, reply.length, unique]);
+      assert.deepEqual(
+        [replies.length, reply.readUInt32LE(0), reply.readUInt32LE(8)],
+        [1, reply.length, unique],
+      );
       assert.ok(errno === 0 || (errno > 0 && errno < 512 && reply.length === OUT_HEADER_BYTES));
       const given = errno === 0 && GIVES_NODE.has(opcode) && reply.readUInt32LE(OUT_HEADER_BYTES);
       if (given && nodes.push(given) > MAX_NODES) nodes.shift();

@@ -10,7 +10,12 @@ import { MessageSplitter } from '#clientd/grpc/message-splitter.js';
 import { metadataOf, timeoutMsOf } from '#clientd/grpc/request-headers.js';
 import { DigestFunction } from '#clientd/reapi/digest-function.js';
 import { parseDirectory } from '#clientd/reapi/directory.js';
-import { formatReadName, formatWriteName, parseReadName, parseWriteName } from '#clientd/reapi/resource-name.js';
+import {
+  formatReadName,
+  formatWriteName,
+  parseReadName,
+  parseWriteName,
+} from '#clientd/reapi/resource-name.js';
 import { checkTreeSize } from '#clientd/reapi/tree-size.js';
 import { Tree } from '#clientd/reapi/tree.js';
 import { Journal } from '#clientd/vfs/tree/journal.js';
@@ -87,10 +92,15 @@ const headers = parser('gRPC headers', 3000, [headerLines], (bytes) => {
 
 const blobNames = [`blobs/${digest}`, `compressed-blobs/zstd/blake3/${digest}`];
 const nameParser = (name, prefix, parse, format) =>
-  parser(name, 3000, blobNames.map((blob) => prefix + blob), (bytes) => {
-    const text = format(parse(bytes.toString()));
-    assert.equal(format(parse(text)), text);
-  });
+  parser(
+    name,
+    3000,
+    blobNames.map((blob) => prefix + blob),
+    (bytes) => {
+      const text = format(parse(bytes.toString()));
+      assert.equal(format(parse(text)), text);
+    },
+  );
 
 const directories = parser('Directories', 4000, [bytesOf(folder.root)], (bytes) =>
   checkNames(parseDirectory(SHA256, bytes)),
@@ -116,8 +126,25 @@ function journalRecords(directory, log) {
   return CONTENTS.map((content, index) => {
     const [id, sequence] = [100 + index, 1 + index];
     const changes = new RowChanges();
-    const numbers = { id, mode: 0o100644, links: 1, uid: 1, gid: 2, device: 0, sizeBytes: 4, buildPathHash: 7 };
-    changes.inodes.set(id, { ...numbers, parent: 3, cookie: id, atime: time, mtime: time, ctime: time, content });
+    const numbers = {
+      id,
+      mode: 0o100644,
+      links: 1,
+      uid: 1,
+      gid: 2,
+      device: 0,
+      sizeBytes: 4,
+      buildPathHash: 7,
+    };
+    changes.inodes.set(id, {
+      ...numbers,
+      parent: 3,
+      cookie: id,
+      atime: time,
+      mtime: time,
+      ctime: time,
+      content,
+    });
     changes.setEntry(3, 'new', { name: 'new', child: id, cookie: id });
     changes.setEntry(3, 'old', null);
     const journal = new Journal(directory, log);
