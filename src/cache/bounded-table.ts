@@ -1,15 +1,17 @@
+import { crc32 } from 'node:zlib';
 import type { Clock } from '../base/clock.js';
 import type { Log } from '../base/log.js';
 import { resourceExhausted } from '../base/status-error.js';
 import type { Database, Table } from '../store/database.js';
 
-// Three kinds of key share the table: ROW + key → stamp + value; ORDER + stamp + key → nothing; and the total.
+// Three kinds of key share the table: ROW + key → stamp + value + CRC; ORDER + stamp + key → nothing; and the total.
 const ROW = Buffer.from('r');
 const ORDER = Buffer.from('o');
 const AFTER_ORDER = Buffer.from('p');
 const TOTAL = Buffer.from('t');
 const NOTHING = Buffer.alloc(0);
 const STAMP_BYTES = 6;
+const CRC_BYTES = 4;
 /** Keeps each transaction to a few milliseconds of the event loop. */
 const ROWS_PER_COMMIT = 1000;
 const MAX_UNCOMMITTED_ROWS = 200_000;
@@ -60,7 +62,11 @@ export class BoundedTable {
   get(key: Buffer): Row | undefined {
     const change = this.uncommitted.get(key.toString('latin1'));
     if (change) return change.row;
-    return this.isClosed ? undefined : this.read(key);
+    const row = this.isClosed ? undefined : this.read(key);
+    if (!row || row.isSound) return row;
+    this.options.log.warn({ table: this.options.name }, 'dropping a damaged cache entry');
+    void this.enqueue(key, undefined);
+    return undefined;
   }
 
   set(key: Buffer, value: Buffer = NOTHING, stampMs = this.options.clock.nowMs()): Promise<void> {
@@ -142,7 +148,7 @@ export class BoundedTable {
     for (const key of keys) {
       const row = this.read(key);
       totalBytes -= this.remove(key);
-      if (row && isNeeded(key)) totalBytes += this.put(key, { stampMs, value: row.value });
+      if (row?.isSound && isNeeded(key)) totalBytes += this.put(key, { stampMs, value: row.value });
     }
     return totalBytes;
   }
@@ -170,7 +176,9 @@ export class BoundedTable {
   /** Returns the bytes taken. */
   private put(key: Buffer, { stampMs, value }: Row): number {
     const stamp = stampBytes(stampMs);
-    this.table.putSync(Buffer.concat([ROW, key]), Buffer.concat([stamp, value]));
+    const crc = Buffer.allocUnsafe(CRC_BYTES);
+    crc.writeUInt32BE(checksumOf(key, value));
+    this.table.putSync(Buffer.concat([ROW, key]), Buffer.concat([stamp, value, crc]));
     this.table.putSync(Buffer.concat([ORDER, stamp, key]), NOTHING);
     return diskBytesOf(key, value);
   }
@@ -184,15 +192,23 @@ export class BoundedTable {
     return diskBytesOf(key, row.value);
   }
 
-  private read(key: Buffer): Row | undefined {
+  private read(key: Buffer): (Row & { isSound: boolean }) | undefined {
     const stored = this.table.get(Buffer.concat([ROW, key]));
-    return stored && { stampMs: stored.readUIntBE(0, STAMP_BYTES), value: stored.subarray(STAMP_BYTES) };
+    if (!stored) return undefined;
+    const value = stored.subarray(STAMP_BYTES, -CRC_BYTES);
+    const isSound = checksumOf(key, value) === stored.readUInt32BE(stored.length - CRC_BYTES);
+    return { stampMs: stored.readUIntBE(0, STAMP_BYTES), value, isSound };
   }
 }
 
 /** Both keys, the value and LMDB's node headers, in pages that are about two thirds full. */
 function diskBytesOf(key: Buffer, value: Buffer): number {
   return Math.ceil(1.5 * (2 * key.length + value.length + 36));
+}
+
+/** Given an empty buffer, Node's crc32 may forget the value to start from. */
+function checksumOf(key: Buffer, value: Buffer): number {
+  return value.length === 0 ? crc32(key) : crc32(value, crc32(key));
 }
 
 function stampBytes(stampMs: number): Buffer {

@@ -11,7 +11,7 @@ export class LocalBlobs implements RouteBlobs {
   constructor(private readonly store: BlobStore) {}
 
   async open(digest: Digest): Promise<OpenBlob> {
-    const blob = this.store.open(digest);
+    const blob = this.store.open(digest) ?? (await this.store.openOnceChecked(digest));
     if (!blob) throw notFound(`blob ${digest.toString()} is not in the local cache`);
     return blob;
   }

@@ -25,7 +25,7 @@ export class ReadThrough {
   ) {}
 
   async open(digest: Digest, call: Call): Promise<OpenBlob> {
-    const stored = this.store.open(digest);
+    const stored = this.store.open(digest) ?? (await this.store.openOnceChecked(digest, call.signal));
     if (stored) return stored;
     const release = this.store.hold(digest);
     let download: Download | undefined;
@@ -42,7 +42,7 @@ export class ReadThrough {
   async *read(digest: Digest, range: ByteRange, call: Call): AsyncIterable<Uint8Array> {
     const end = endOf(digest, range);
     let position = range.offset;
-    let blob = this.store.open(digest);
+    let blob = this.store.open(digest) ?? (await this.store.openOnceChecked(digest, call.signal));
     if (!blob) {
       const release = this.store.hold(digest);
       let download: Download | undefined;

@@ -25,6 +25,7 @@ import { addSetupCommand } from './setup.js';
 import { addStartCommand } from './start.js';
 import { addStatusCommand } from './status.js';
 import { addStopCommand } from './stop.js';
+import { addVerifyCommand } from './verify.js';
 
 function createProgram(): Command {
   const program = new Command('clientd')
@@ -50,6 +51,7 @@ function createProgram(): Command {
   addDownloadCommand(program);
   addDiffCommand(program);
   addGcCommand(program);
+  addVerifyCommand(program);
   addRunCommand(program);
   addDoctorCommand(program);
   addCompletionCommand(program);

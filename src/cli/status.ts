@@ -47,6 +47,12 @@ function toJson(status: admin.Status): object {
       pinnedBytes: cache?.pinnedBytes,
       blobs: cache?.blobs,
     },
+    damage: status.damage && {
+      directory: status.damage.directory,
+      losses: status.damage.losses,
+      latest: status.damage.latest,
+      droppedBlobs: status.damage.droppedBlobs,
+    },
     executor: executor && {
       slots: executor.slots,
       running: executor.running,
@@ -117,6 +123,15 @@ function describeExecutor({
   ];
 }
 
+function describeDamage({ directory, losses, latest, droppedBlobs }: admin.IDamage): string[][] {
+  const rows: string[][] = [];
+  if (droppedBlobs)
+    rows.push(['Damage', `dropped ${formatCount(droppedBlobs, 'blob')} that nothing had pinned`]);
+  if (!losses) return rows;
+  const advice = `${formatCount(losses, 'report')} in ${directory}; delete that folder once you have what you need`;
+  return [...rows, ['Damage', paint('red', advice)], ...(latest ?? []).map((line) => ['', printable(line)])];
+}
+
 function toLines(status: admin.Status): string[] {
   const { cache, clusters, runningBuilds } = status;
   const since = (timeMs: number | null | undefined): string => formatDuration(Date.now() - (timeMs ?? 0));
@@ -136,6 +151,7 @@ function toLines(status: admin.Status): string[] {
       'Cache',
       `${use}, ${formatBytes(cache?.pinnedBytes ?? 0)} pinned, ${formatCount(cache?.blobs ?? 0, 'blob')}`,
     ],
+    ...describeDamage(status.damage ?? {}),
     ...(status.executor ? [describeExecutor(status.executor)] : []),
     ...(clusters.length > 0
       ? clusters.map(describeCluster)

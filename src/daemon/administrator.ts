@@ -14,6 +14,7 @@ import { type admin, asBuffer } from '../reapi/messages.js';
 import type { Store } from '../store/store.js';
 import type { LiveConfig } from './live-config.js';
 import type { Mount } from './mount.js';
+import { verify } from './verify.js';
 
 const PROBE_TIMEOUT_MS = 3000;
 /** A cluster that refuses the probe for its empty instance name has answered all the same. */
@@ -59,6 +60,7 @@ export class Administrator implements Administration {
       mountWasTakenOver: mount.takeover?.wasTakenOver,
       takeoverProblem: mount.takeover?.takeoverProblem,
       cache: this.cacheUse(),
+      damage: await this.parts.store.setAside.summary(),
       clusters,
       executor: this.parts.executor.state(),
       runningBuilds: this.outputPaths.running(),
@@ -91,6 +93,10 @@ export class Administrator implements Administration {
     await mount.vfs.settle(call.signal);
     await store.shrink(targetBytes, call.signal);
     return { before, after: this.cacheUse() };
+  }
+
+  verify({ repairs }: admin.VerifyRequest, { signal }: Call): AsyncIterable<admin.IVerifyProgress> {
+    return verify(this.parts.store, this.parts.mount.vfs, { repairs, signal });
   }
 
   fetch({ paths }: admin.FetchRequest, call: Call): AsyncIterable<admin.IFetchProgress> {

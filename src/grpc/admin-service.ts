@@ -10,6 +10,7 @@ export interface Administration {
   listOutputPaths(call: Call): Promise<admin.IListOutputPathsResponse>;
   removeOutputPath(request: admin.RemoveOutputPathRequest): Promise<admin.IOutputPath>;
   collectGarbage(request: admin.CollectGarbageRequest, call: Call): Promise<admin.ICollectGarbageResponse>;
+  verify(request: admin.VerifyRequest, call: Call): AsyncIterable<admin.IVerifyProgress>;
   fetch(request: admin.FetchRequest, call: Call): AsyncIterable<admin.IFetchProgress>;
   runAction(request: admin.RunActionRequest, call: Call): AsyncIterable<admin.IRunActionEvent>;
 }
@@ -20,6 +21,7 @@ export function serveAdmin(dispatcher: Dispatcher, daemon: Administration): void
   dispatcher.unary(Admin.listOutputPaths, (_, call) => daemon.listOutputPaths(call));
   dispatcher.unary(Admin.removeOutputPath, (request) => daemon.removeOutputPath(request));
   dispatcher.unary(Admin.collectGarbage, (request, call) => daemon.collectGarbage(request, call));
+  dispatcher.serverStream(Admin.verify, (request, call) => daemon.verify(request, call));
   dispatcher.serverStream(Admin.fetch, (request, call) => daemon.fetch(request, call));
   dispatcher.serverStream(Admin.runAction, (request, call) => daemon.runAction(request, call));
 }

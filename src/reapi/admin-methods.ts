@@ -13,6 +13,7 @@ export const Admin = {
     admin.CollectGarbageRequest,
     admin.CollectGarbageResponse,
   ),
+  verify: method(`${ADMIN}/Verify`, admin.VerifyRequest, admin.VerifyProgress, 'responses'),
   fetch: method(`${ADMIN}/Fetch`, admin.FetchRequest, admin.FetchProgress, 'responses'),
   runAction: method(`${ADMIN}/RunAction`, admin.RunActionRequest, admin.RunActionEvent, 'responses'),
 };

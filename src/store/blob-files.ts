@@ -1,8 +1,9 @@
-import { closeSync, fstatSync, openSync, statSync } from 'node:fs';
+import { type Stats, closeSync, fstatSync, openSync, statSync, utimesSync } from 'node:fs';
 import { mkdir, open, readdir, rename, unlink } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { errnoOf } from '../base/status-error.js';
 import type { BlobRow } from './blob-row.js';
+import { looseSeal } from './seal.js';
 
 /** Neighbouring ids share a folder, so that a group of new files needs few folders synced. */
 const IDS_PER_RUN = 256;
@@ -48,17 +49,30 @@ export class BlobFiles {
     return (await readdir(this.incomingFolder)).map(Number).filter(Number.isSafeInteger);
   }
 
-  /** The file's path, unless it is gone or has another size. */
-  locate(row: BlobRow, sizeBytes: number): string | undefined {
+  /** Seals a file that has just been written. It is dated back, so that a write within the same tick shows. */
+  seal(id: number): number {
+    const path = this.incomingPath(id);
+    const seconds = Math.floor(Date.now() / 1000) - 1;
+    utimesSync(path, seconds, seconds);
+    return looseSeal(statSync(path));
+  }
+
+  stat(row: BlobRow): { path: string; stats: Stats } | undefined {
     for (const path of this.pathsOf(row)) {
       const stats = statSync(path, { throwIfNoEntry: false });
-      if (stats) return stats.size === sizeBytes ? path : undefined;
+      if (stats) return { path, stats };
     }
     return undefined;
   }
 
+  /** The file's path, unless it is gone or has another size. */
+  locate(row: BlobRow, sizeBytes: number): string | undefined {
+    const file = this.stat(row);
+    return file?.stats.size === sizeBytes ? file.path : undefined;
+  }
+
   /** A descriptor, unless the file is gone or has another size. */
-  open(row: BlobRow, sizeBytes: number): number | undefined {
+  open(row: BlobRow, sizeBytes: number): { fd: number; stats: Stats } | undefined {
     for (const path of this.pathsOf(row)) {
       let fd: number;
       try {
@@ -67,7 +81,8 @@ export class BlobFiles {
         ignoreMissing(error);
         continue;
       }
-      if (fstatSync(fd).size === sizeBytes) return fd;
+      const stats = fstatSync(fd);
+      if (stats.size === sizeBytes) return { fd, stats };
       closeSync(fd);
       break;
     }

@@ -12,6 +12,7 @@ import type { Pins } from './blob-store.js';
 import type { Table } from './database.js';
 import type { Ledger } from './ledger.js';
 import type { LmdbDatabase } from './lmdb-database.js';
+import { inlineSeal } from './seal.js';
 import type { Trash } from './trash.js';
 
 const NOTHING = Buffer.alloc(0);
@@ -67,6 +68,23 @@ export class BlobIndex {
     return this.inline.getBinary(numberKey(row.id));
   }
 
+  /** The seal that the inline bytes have now, if they have this size. */
+  inlineSealOf(row: BlobRow, sizeBytes: number): number | undefined {
+    const bytes = this.inline.getBinaryFast(numberKey(row.id));
+    // lmdb's shared buffer only pretends to have the value's length.
+    return bytes?.length === sizeBytes ? inlineSeal(bytes.subarray(0, sizeBytes)) : undefined;
+  }
+
+  isPinned(digest: Digest): boolean {
+    return this.pinCount(digest.toBytes()) > 0;
+  }
+
+  /** The blobs in the order of their keys. */
+  entriesAfter(digest: Digest | undefined, limit: number): IndexEntry[] {
+    const range = this.rows.getRange({ start: digest?.toBytes(), exclusiveStart: !!digest, limit });
+    return [...range.map(({ key, value }) => ({ digest: Digest.readFrom(key), row: decodeRow(value) }))];
+  }
+
   isUnsynced(id: number): boolean {
     return this.unsynced.doesExist(numberKey(id));
   }
@@ -81,10 +99,10 @@ export class BlobIndex {
   }
 
   /** Adds a blob that has no row: inline if its bytes are given, else as the unsynced file `id`. */
-  insert(digest: Digest, id: number, bytes?: Buffer): void {
+  insert(digest: Digest, id: number, seal: number, bytes?: Buffer): void {
     const { totals } = this.ledger;
     const key = digest.toBytes();
-    const row: BlobRow = { place: bytes ? 'inline' : 'unsynced', id, sequence: totals.nextSequence++ };
+    const row: BlobRow = { place: bytes ? 'inline' : 'unsynced', id, sequence: totals.nextSequence++, seal };
     this.rows.putSync(key, encodeRow(row));
     if (bytes) {
       this.inline.putSync(numberKey(id), bytes);
@@ -114,11 +132,17 @@ export class BlobIndex {
     else this.recency.removeSync(numberKey(row.sequence));
   }
 
-  markSynced(digest: Digest, id: number): void {
+  reseal(digest: Digest, id: number, seal: number | undefined): void {
+    const key = digest.toBytes();
+    const row = this.rowAt(key);
+    if (row?.id === id) this.rows.putSync(key, encodeRow({ ...row, seal }));
+  }
+
+  markSynced(digest: Digest, id: number, seal: number | undefined): void {
     const key = digest.toBytes();
     const row = this.rowAt(key);
     if (row?.id !== id || row.place !== 'unsynced') return;
-    this.rows.putSync(key, encodeRow({ ...row, place: 'synced' }));
+    this.rows.putSync(key, encodeRow({ ...row, place: 'synced', seal: seal ?? row.seal }));
     this.unmark(id);
   }
 

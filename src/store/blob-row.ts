@@ -1,5 +1,7 @@
 const PLACES = ['inline', 'unsynced', 'synced'] as const;
 const NUMBER_BYTES = 6;
+const SEAL_AT = 1 + 2 * NUMBER_BYTES;
+const SEAL_BYTES = 4;
 const PAGE_BYTES = 4096;
 /** A blob's rows in the index and the recency queue, in pages that are about half full. */
 export const ROW_BYTES = 256;
@@ -13,13 +15,16 @@ export interface BlobRow {
   readonly id: number;
   /** The position in the recency queue. Higher is newer. */
   readonly sequence: number;
+  /** See seal.ts. Without one, the blob is hashed before it is used. */
+  readonly seal: number | undefined;
 }
 
 export function encodeRow(row: BlobRow): Buffer {
-  const bytes = Buffer.allocUnsafe(1 + 2 * NUMBER_BYTES);
+  const bytes = Buffer.allocUnsafe(SEAL_AT + (row.seal === undefined ? 0 : SEAL_BYTES));
   bytes[0] = PLACES.indexOf(row.place);
   bytes.writeUIntBE(row.id, 1, NUMBER_BYTES);
   bytes.writeUIntBE(row.sequence, 1 + NUMBER_BYTES, NUMBER_BYTES);
+  if (row.seal !== undefined) bytes.writeUInt32BE(row.seal, SEAL_AT);
   return bytes;
 }
 
@@ -28,6 +33,7 @@ export function decodeRow(bytes: Buffer): BlobRow {
     place: PLACES[bytes.readUInt8(0)] ?? 'unsynced',
     id: bytes.readUIntBE(1, NUMBER_BYTES),
     sequence: bytes.readUIntBE(1 + NUMBER_BYTES, NUMBER_BYTES),
+    seal: bytes.length >= SEAL_AT + SEAL_BYTES ? bytes.readUInt32BE(SEAL_AT) : undefined,
   };
 }
 

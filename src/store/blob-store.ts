@@ -1,4 +1,5 @@
 import type { Digest } from '../reapi/digest.js';
+import type { SetAside } from './set-aside.js';
 
 /** A verified blob, open for reading. It stays readable until it is closed, even if it is evicted. */
 export interface OpenBlob {
@@ -70,12 +71,17 @@ export interface StoreUsage {
 export interface BlobStore {
   readonly pins: Pins;
   readonly marks: UseMarks;
-  /** Counts as a use. */
+  readonly setAside: SetAside;
+  /** The machine went down under the last daemon, or the database is new: files may have outlived their rows. */
+  readonly mayHaveLostRows: boolean;
+  /** Whether `open` would give a committed blob. Counts as a use. */
   has(digest: Digest): boolean;
   /** Whether the index has the blob. Not a use, and safe inside a transaction. */
   contains(digest: Digest): boolean;
-  /** Counts as a use. A row whose file is gone or has the wrong size is dropped, and gives nothing. */
+  /** Counts as a use. A damaged blob is dropped, and gives nothing. So does one that is being hashed again. */
   open(digest: Digest): OpenBlob | undefined;
+  /** After `open` gave nothing: waits if the blob is being hashed again, and opens it if it is right. */
+  openOnceChecked(digest: Digest, signal?: AbortSignal): Promise<OpenBlob | undefined> | undefined;
   /** Verifies and stores a blob that is in memory. */
   put(digest: Digest, bytes: Uint8Array): Promise<void>;
   /**
@@ -83,7 +89,7 @@ export interface BlobStore {
    * Only then does `has` count it. False, with nothing done, if it would have to wait for room or memory.
    */
   putSoon(digest: Digest, bytes: Uint8Array): boolean;
-  /** Resolves once the blobs given to `putSoon` so far are committed, or have failed to be. */
+  /** Resolves once the blobs given to `putSoon` so far are committed, or have failed to be, and those being hashed again are judged. */
   settled(): Promise<void>;
   /** Resolves once there is room for the blob. */
   createWriter(digest: Digest, signal?: AbortSignal): Promise<BlobWriter>;

@@ -39,6 +39,10 @@ export class Evictor {
     };
   }
 
+  isHeld(digest: Digest): boolean {
+    return this.holds.has(digest.key);
+  }
+
   /** See `UseMarks.fence`. */
   fence(sequence: number, holdEach: () => Promise<void>): () => void {
     let lifted: Promise<void> | undefined;

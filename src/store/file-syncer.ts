@@ -1,6 +1,8 @@
 import { errnoOf } from '../base/status-error.js';
 import { syncPath } from './blob-files.js';
 import type { IndexEntry } from './blob-index.js';
+import { keepRemains } from './recovery.js';
+import { fitsSeal, settledSeal } from './seal.js';
 import type { StoreParts } from './store-parts.js';
 
 const SYNC_DELAY_MS = 1000;
@@ -67,12 +69,23 @@ export class FileSyncer {
     // A file that left `incoming/` and then lost its row to a power cut would never be found.
     await database.flush();
     await files.settle(entries.map(({ row }) => row.id));
+    const seals = new Map(entries.map((entry) => [entry, this.finalSeal(entry)]));
     await database.transaction(() => {
       for (const entry of entries) {
-        if (lost.has(entry)) index.remove(entry.digest, entry.row.id);
-        else index.markSynced(entry.digest, entry.row.id);
+        if (!lost.has(entry)) {
+          index.markSynced(entry.digest, entry.row.id, seals.get(entry));
+        } else if (index.find(entry.digest)?.id === entry.row.id) {
+          keepRemains(this.parts, entry, false);
+          index.remove(entry.digest, entry.row.id);
+        }
       }
     });
+  }
+
+  /** Nothing for a file that has changed since it was sealed. */
+  private finalSeal({ row }: IndexEntry): number | undefined {
+    const stats = this.parts.files.stat({ ...row, place: 'synced' })?.stats;
+    return stats && fitsSeal(stats, row.seal) ? settledSeal(stats) : undefined;
   }
 
   private async syncFile({ digest, row }: IndexEntry): Promise<boolean> {

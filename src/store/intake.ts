@@ -10,9 +10,10 @@ import { FileWriter, MemoryWriter, type WriteTarget, checkHash, checkSize } from
 import type { Budget } from './budget.js';
 import type { Evictor } from './evictor.js';
 import type { FileSyncer } from './file-syncer.js';
+import type { Inspector } from './inspector.js';
 import { PendingBlobs } from './pending-blobs.js';
-import { isFileIntact } from './recovery.js';
 import type { Room } from './room.js';
+import { inlineSeal } from './seal.js';
 import { SharedFile } from './shared-file.js';
 import type { StoreParts } from './store-parts.js';
 
@@ -40,6 +41,7 @@ export class Intake {
     private readonly room: Room,
     private readonly evictor: Evictor,
     private readonly syncer: FileSyncer,
+    private readonly inspector: Inspector,
     private readonly open: (digest: Digest) => OpenBlob | undefined,
   ) {
     this.pending = new PendingBlobs(parts.log);
@@ -148,14 +150,7 @@ export class Intake {
 
   /** Whether the stored copy is right and still there. It is kept then, since it may be durable already. */
   private async confirm(digest: Digest, row: BlobRow): Promise<boolean> {
-    const { index } = this.parts;
-    if (row.place === 'inline') {
-      const bytes = index.inlineBytes(row);
-      if (!bytes || digest.fn.hash(bytes) !== digest.hash) return false;
-    } else {
-      const isIntact = await isFileIntact(this.parts, { digest, row });
-      if (!isIntact || this.find(digest)?.id !== row.id) return false;
-    }
+    if (!(await this.inspector.isIntact({ digest, row })) || this.find(digest)?.id !== row.id) return false;
     this.evictor.noteUse(digest, row);
     return true;
   }
@@ -187,14 +182,15 @@ export class Intake {
   }
 
   private async publish(slot: Slot, damaged: BlobRow | undefined, inlineBytes?: Buffer): Promise<void> {
-    const { database, index } = this.parts;
+    const { database, files, index } = this.parts;
     this.parts.closing.throwIfAborted();
+    const seal = inlineBytes ? inlineSeal(inlineBytes) : files.seal(slot.id);
     if (!slot.isInline && this.syncer.isBehind) await this.syncer.syncGroup();
     slot.isPublished = await database.transaction(() => {
       if (damaged) index.remove(slot.digest, damaged.id);
       // Of several writers of one digest, the first to commit wins.
       if (index.find(slot.digest)) return false;
-      index.insert(slot.digest, slot.id, inlineBytes);
+      index.insert(slot.digest, slot.id, seal, inlineBytes);
       if (!slot.isInline) {
         // The ledger counts the file from here on. Counted twice, it would evict as much again.
         this.room.release(slot.costBytes - ROW_BYTES);

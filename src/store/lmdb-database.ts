@@ -12,7 +12,7 @@ const MAX_TABLES = 64;
 /** Address space only. LMDB maps more when it needs to. */
 const INITIAL_MAP_BYTES = 16 * 1024 ** 3;
 const MAX_CHANGES_PER_COMMIT = 1024;
-const BINARY = { encoding: 'binary', keyEncoding: 'binary' } as const;
+export const BINARY = { encoding: 'binary', keyEncoding: 'binary' } as const;
 
 /** For state in memory that must follow what is committed. */
 export interface CommitObserver {
@@ -33,6 +33,19 @@ interface TableStats {
   readonly overflowPages: number;
 }
 
+export function openEnvironment(path: string, readOnly = false): RootDatabase<Buffer, Buffer> {
+  return open<Buffer, Buffer>(path, {
+    ...BINARY,
+    readOnly,
+    noSubdir: true,
+    maxDbs: MAX_TABLES + 16,
+    mapSize: INITIAL_MAP_BYTES,
+    overlappingSync: !readOnly,
+    // Its batches have a promise that nobody can catch, so a failed commit would end the process.
+    eventTurnBatching: false,
+  });
+}
+
 /** Runs one transaction at a time. The changes that arrive meanwhile share the next. */
 export class LmdbDatabase implements Database {
   /** The file's size as of the last commit. */
@@ -46,15 +59,7 @@ export class LmdbDatabase implements Database {
   private isClosed = false;
 
   constructor(private readonly path: string) {
-    this.root = open<Buffer, Buffer>(path, {
-      ...BINARY,
-      noSubdir: true,
-      maxDbs: MAX_TABLES + 16,
-      mapSize: INITIAL_MAP_BYTES,
-      overlappingSync: true,
-      // Its batches have a promise that nobody can catch, so a failed commit would end the process.
-      eventTurnBatching: false,
-    });
+    this.root = openEnvironment(path);
     for (const file of [path, `${path}-lock`]) chmodSync(file, 0o600);
     this.fileBytes = statSync(path).size;
   }

@@ -1,4 +1,4 @@
-import { Code, hasCode, invalidArgument } from '../base/status-error.js';
+import { Code, type StatusError, dataLoss, hasCode, invalidArgument } from '../base/status-error.js';
 import type { Digest } from '../reapi/digest.js';
 import type { OpenBlob } from './blob-store.js';
 import type { SharedFile } from './shared-file.js';
@@ -28,11 +28,17 @@ export class MemoryBlob implements OpenBlob {
   close(): void {}
 }
 
+export interface FileWatch {
+  /** Asked after each read: the kernel dates a write before it copies the bytes. */
+  readonly isUnchanged: () => boolean;
+  readonly onDamage: () => void;
+}
+
 export class FileBlob implements OpenBlob {
   constructor(
     readonly digest: Digest,
     private readonly file: SharedFile,
-    private readonly onDamage: () => void,
+    private readonly watch: FileWatch,
   ) {}
 
   readSync(target: Uint8Array, position: number): number {
@@ -42,12 +48,16 @@ export class FileBlob implements OpenBlob {
     } catch (error) {
       this.fail(error);
     }
+    if (!this.watch.isUnchanged()) throw this.changed();
     return lengthBytes;
   }
 
   async read(target: Uint8Array, position: number): Promise<number> {
     const lengthBytes = readableBytes(target, position, this.digest.sizeBytes);
-    await this.file.read(target, lengthBytes, position).catch((error: unknown) => this.fail(error));
+    const isUnchanged = await this.file
+      .read(target, lengthBytes, position, this.watch.isUnchanged)
+      .catch((error: unknown) => this.fail(error));
+    if (!isUnchanged) throw this.changed();
     return lengthBytes;
   }
 
@@ -55,9 +65,14 @@ export class FileBlob implements OpenBlob {
     this.file.close();
   }
 
+  /** Whoever opens it next finds out whether its bytes are still right. */
+  private changed(): StatusError {
+    return dataLoss(`the file of blob ${this.digest.toString()} changed while it was read`);
+  }
+
   private fail(error: unknown): never {
     if (!hasCode(error, Code.DATA_LOSS)) throw error;
-    this.onDamage();
+    this.watch.onDamage();
     throw error.during(`reading blob ${this.digest.toString()}`);
   }
 }

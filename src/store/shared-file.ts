@@ -1,4 +1,4 @@
-import { closeSync, read, readSync, writev } from 'node:fs';
+import { type Stats, closeSync, fstatSync, read, readSync, writev } from 'node:fs';
 import { promisify } from 'node:util';
 import { StatusError, dataLoss, failedPrecondition } from '../base/status-error.js';
 
@@ -26,13 +26,20 @@ export class SharedFile {
     }
   }
 
-  async read(target: Uint8Array, lengthBytes: number, position: number): Promise<void> {
+  /** Gives the answer of `check`, which runs after the read and before the file can close. */
+  async read(
+    target: Uint8Array,
+    lengthBytes: number,
+    position: number,
+    check = () => true,
+  ): Promise<boolean> {
     this.begin();
     try {
       for (let done = 0; done < lengthBytes;) {
         const { bytesRead } = await readAt(this.fd, target, done, lengthBytes - done, position + done);
         done += checkProgress(bytesRead);
       }
+      return check();
     } catch (cause) {
       throw readFailure(cause);
     } finally {
@@ -51,6 +58,11 @@ export class SharedFile {
     } finally {
       this.end();
     }
+  }
+
+  /** Only while it is open, or from the `check` of a read. */
+  stat(): Stats {
+    return fstatSync(this.fd);
   }
 
   close(): void {

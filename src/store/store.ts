@@ -1,28 +1,34 @@
 import { join } from 'node:path';
-import type { Clock } from '../base/clock.js';
+import { setImmediate } from 'node:timers/promises';
+import { type Clock, untilAborted } from '../base/clock.js';
 import type { Log } from '../base/log.js';
-import { Code, StatusError, unavailable } from '../base/status-error.js';
+import { Code, StatusError, dataLoss, unavailable } from '../base/status-error.js';
 import type { Digest } from '../reapi/digest.js';
 import { BlobFiles, syncPath } from './blob-files.js';
 import { BlobIndex } from './blob-index.js';
 import type { BlobRow } from './blob-row.js';
 import type { BlobStore, BlobWriter, OpenBlob, Pins, StoreUsage, UseMarks } from './blob-store.js';
 import { Budget, isOversized } from './budget.js';
+import { DatabaseGuard } from './database-guard.js';
 import type { Database } from './database.js';
 import { DiskRoom } from './disk-room.js';
 import { Evictor } from './evictor.js';
 import { FileSyncer } from './file-syncer.js';
 import { prepareFormat } from './format.js';
+import { Inspector } from './inspector.js';
 import { Intake } from './intake.js';
 import { Ledger } from './ledger.js';
 import { LmdbDatabase } from './lmdb-database.js';
-import { FileBlob, MemoryBlob } from './open-blobs.js';
+import { MemoryBlob } from './open-blobs.js';
+import { probeDatabase } from './probe.js';
 import { readBootId, recover } from './recovery.js';
 import { Room } from './room.js';
-import { SharedFile } from './shared-file.js';
+import { SetAside } from './set-aside.js';
 import type { StoreParts } from './store-parts.js';
 import { Trash } from './trash.js';
 import { SequenceMarks } from './use-marks.js';
+
+const BLOBS_PER_CHECK_STEP = 64;
 
 export interface StoreOptions {
   /** The cache folder. The store keeps to `store/` in it. */
@@ -32,6 +38,8 @@ export interface StoreOptions {
   readonly log: Log;
   /** Differs after each reboot. The kernel's by default. */
   readonly bootId?: string;
+  /** Read the whole database first. If it is damaged, set it aside as any start would, or fail with DATA_LOSS. */
+  readonly check?: 'repair' | 'refuse';
 }
 
 /** The blobs on this disk, and the database that other layers share. See docs/store.md. */
@@ -39,6 +47,10 @@ export class Store implements BlobStore {
   readonly database: Database;
   readonly pins: Pins;
   readonly marks: UseMarks;
+  mayHaveLostRows = false;
+  /** The database has been read through, or this daemon has got through its start with it. */
+  private isDatabaseProven = false;
+  private readonly inspector: Inspector;
   private readonly stop = new AbortController();
   private readonly parts: StoreParts;
   private readonly budget: Budget;
@@ -52,12 +64,14 @@ export class Store implements BlobStore {
   private constructor(
     database: LmdbDatabase,
     files: BlobFiles,
+    private readonly guard: DatabaseGuard,
+    readonly setAside: SetAside,
     { directory, maxSizeBytes, clock, log }: StoreOptions,
   ) {
     const ledger = new Ledger(database);
     const trash = new Trash(database, files, log);
     const index = new BlobIndex(database, ledger, trash);
-    const parts = { database, ledger, index, files, trash, clock, log, closing: this.stop.signal };
+    const parts = { database, ledger, index, files, trash, setAside, clock, log, closing: this.stop.signal };
     this.parts = parts;
     this.pins = index.pins;
     this.budget = new Budget(parts, maxSizeBytes);
@@ -73,8 +87,9 @@ export class Store implements BlobStore {
         this.shrink(this.usage().usedBytes - bytes, this.stop.signal).then(() => trash.emptied()),
     });
     this.syncer = new FileSyncer(parts);
+    this.inspector = new Inspector(parts, (digest) => this.evictor.isHeld(digest));
     const open = (digest: Digest): OpenBlob | undefined => this.open(digest);
-    this.intake = new Intake(parts, this.budget, this.room, this.evictor, this.syncer, open);
+    this.intake = new Intake(parts, this.budget, this.room, this.evictor, this.syncer, this.inspector, open);
     this.database = {
       table: (name) => database.table(name),
       transaction: (change) => database.transaction(change),
@@ -86,13 +101,25 @@ export class Store implements BlobStore {
     const folder = join(options.directory, 'store');
     let database: LmdbDatabase | undefined;
     try {
-      await prepareFormat(folder);
+      const setAside = new SetAside(options.directory, options.log);
+      await prepareFormat(folder, setAside);
+      const guard = new DatabaseGuard(options.directory, options.log);
+      const damage = await guard.findDamage(options.check !== undefined);
+      if (damage && options.check === 'refuse') {
+        guard.markSuspect();
+        throw dataLoss(`it is unreadable (${damage})`);
+      }
+      if (damage) guard.setAllAside(damage, setAside);
       const files = new BlobFiles(folder);
       await files.prepare();
-      database = await openDatabase(join(folder, 'index.mdb'), options);
+      guard.markOpen();
+      database = await openDatabase(guard.path, options);
+      guard.markOpen();
       await Promise.all([syncPath(folder), syncPath(options.directory)]);
-      const store = new Store(database, files, options);
-      await recover(store.parts, options.bootId ?? (await readBootId()));
+      const store = new Store(database, files, guard, setAside, options);
+      const isRebooted = await recover(store.parts, options.bootId ?? (await readBootId()));
+      store.mayHaveLostRows = isRebooted && !guard.wasClosed;
+      store.isDatabaseProven = options.check !== undefined;
       if (store.parts.ledger.totals.unsyncedFiles > 0) store.syncer.schedule();
       return store;
     } catch (cause) {
@@ -103,6 +130,7 @@ export class Store implements BlobStore {
 
   /** Nothing is evicted before this call, so that the layers above can take their holds first. */
   startEviction(): void {
+    this.isDatabaseProven = true;
     this.room.start();
     if (!this.budget.isOversized) return;
     const { database, log } = this.parts;
@@ -121,10 +149,7 @@ export class Store implements BlobStore {
     const row = this.find(digest);
     if (!row) return false;
     // A false "present" would keep clients from sending the very bytes that heal it.
-    if (row.place !== 'inline' && this.parts.files.locate(row, digest.sizeBytes) === undefined) {
-      this.drop(digest, row);
-      return false;
-    }
+    if (!this.inspector.isSound({ digest, row })) return false;
     this.evictor.noteUse(digest, row);
     return true;
   }
@@ -137,10 +162,50 @@ export class Store implements BlobStore {
     if (digest.isEmpty) return new MemoryBlob(digest, new Uint8Array());
     const row = this.find(digest);
     if (!row) return this.openPending(digest);
-    const blob = row.place === 'inline' ? this.openInline(digest, row) : this.openFile(digest, row);
-    if (blob) this.evictor.noteUse(digest, row);
-    else this.drop(digest, row);
-    return blob;
+    try {
+      const blob = this.inspector.open({ digest, row });
+      if (blob) this.evictor.noteUse(digest, row);
+      return blob;
+    } catch (cause) {
+      throw StatusError.from(cause).during(`opening blob ${digest.toString()}`);
+    }
+  }
+
+  openOnceChecked(digest: Digest, signal?: AbortSignal): Promise<OpenBlob | undefined> | undefined {
+    const check = this.inspector.checkOf(digest);
+    return check && (signal ? untilAborted(check, signal) : check).then(() => this.open(digest));
+  }
+
+  /** Reads every row in another process, and says what is wrong. The next start then sets the database aside. */
+  async checkDatabase(signal: AbortSignal): Promise<string | undefined> {
+    const damage = await probeDatabase(this.guard.path, { isInUse: true, signal });
+    if (damage) {
+      this.guard.markSuspect();
+      this.setAside.report(`the database is damaged (${damage}); restart clientd to set it aside`);
+    }
+    return damage;
+  }
+
+  /** Hashes every blob, whatever its seal says. It does not count as a use. */
+  async *checkBlobs(
+    repairs: boolean,
+    signal: AbortSignal,
+  ): AsyncIterable<{ digest: Digest; isIntact: boolean }> {
+    for (let last: Digest | undefined; ; await setImmediate()) {
+      this.stop.signal.throwIfAborted();
+      const entries = this.parts.index.entriesAfter(last, BLOBS_PER_CHECK_STEP);
+      if (entries.length === 0) return;
+      for (const entry of entries) {
+        signal.throwIfAborted();
+        const { digest, row } = entry;
+        last = digest;
+        const isIntact = await this.inspector.isIntact(entry);
+        // It was evicted or replaced meanwhile.
+        if (this.find(digest)?.id !== row.id) continue;
+        if (!isIntact) await (repairs ? this.inspector.drop(entry) : this.inspector.unseal(entry));
+        yield { digest, isIntact };
+      }
+    }
   }
 
   put(digest: Digest, bytes: Uint8Array): Promise<void> {
@@ -170,8 +235,8 @@ export class Store implements BlobStore {
     return this.storing(digest, () => this.intake.adopt(digest, path));
   }
 
-  settled(): Promise<void> {
-    return this.intake.pending.settled();
+  async settled(): Promise<void> {
+    await Promise.all([this.intake.pending.settled(), this.inspector.idle()]);
   }
 
   hold(digest: Digest): () => void {
@@ -203,10 +268,17 @@ export class Store implements BlobStore {
     if (!this.intake.pending.isEmpty) await this.intake.pending.settled();
     this.stop.abort(unavailable('the store is closed'));
     await this.room.close();
-    await Promise.all([this.evictor.saveTouches(), this.syncer.idle(), this.intake.idle()]);
+    await Promise.all([
+      this.evictor.saveTouches(),
+      this.syncer.idle(),
+      this.intake.idle(),
+      this.inspector.idle(),
+    ]);
     await this.parts.database.transaction(() => {}).catch(() => {});
     await this.parts.trash.emptied();
     await this.parts.database.close();
+    // A start that failed counts as a crash, in case the database was the cause.
+    if (this.isDatabaseProven) this.guard.markClosed();
   }
 
   /** A row that survives a power cut is of no use without its file. */
@@ -242,29 +314,6 @@ export class Store implements BlobStore {
   private openPending(digest: Digest): OpenBlob | undefined {
     const bytes = this.intake.pending.get(digest);
     return bytes && new MemoryBlob(digest, bytes);
-  }
-
-  private openInline(digest: Digest, row: BlobRow): OpenBlob | undefined {
-    const bytes = this.parts.index.inlineBytes(row);
-    return bytes?.length === digest.sizeBytes ? new MemoryBlob(digest, bytes) : undefined;
-  }
-
-  private openFile(digest: Digest, row: BlobRow): OpenBlob | undefined {
-    try {
-      const fd = this.parts.files.open(row, digest.sizeBytes);
-      if (fd === undefined) return undefined;
-      return new FileBlob(digest, new SharedFile(fd), () => this.drop(digest, row));
-    } catch (cause) {
-      throw StatusError.from(cause).during(`opening blob ${digest.toString()}`);
-    }
-  }
-
-  private drop(digest: Digest, row: BlobRow): void {
-    const { database, index, log } = this.parts;
-    log.warn({ digest: digest.toString() }, 'dropping a blob whose bytes are missing or damaged');
-    database
-      .transaction(() => index.remove(digest, row.id))
-      .catch((err: unknown) => log.warn({ err }, 'could not drop a damaged blob'));
   }
 }
 

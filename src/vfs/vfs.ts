@@ -23,6 +23,7 @@ import { FileContents } from './tree/file-contents.js';
 import { FilePool } from './tree/file-pool.js';
 import { LazyFolders } from './tree/lazy-folders.js';
 import { Reaper } from './tree/reaper.js';
+import { TreeCheck } from './tree/tree-check.js';
 import { TreeRows } from './tree/tree-rows.js';
 import { WritableTree } from './tree/writable-tree.js';
 
@@ -48,6 +49,9 @@ export interface Vfs {
   readonly fileSystem: FileSystem;
   readonly tree: WritableTree;
   readonly contents: FileContents;
+  readonly check: TreeCheck;
+  /** Resolves once the files that a power cut left without a name are set aside. */
+  readonly recovered: Promise<void>;
   readonly folders: LazyFolders;
   readonly waits: DownloadWaits;
   readonly cas: CasFolder;
@@ -85,7 +89,11 @@ export function openVfs({
     closing: signal,
     onOrphan: (id) => reaper.add(id),
   });
-  const pool = new FilePool(join(directory, 'pool'));
+  const pool = new FilePool(join(directory, 'pool'), store.setAside);
+  const check = new TreeCheck({ tree, pool, store, database });
+  const recovered = check.recover(join(directory, 'journal'), signal).catch((err: unknown) => {
+    if (!signal.aborted) log.warn({ err }, 'could not set aside all that the file tree has lost');
+  });
   const reaper = new Reaper(tree, pool, kernel, log);
   const blobs = new BlobReader({ store, routes, retryForMs, clock: options.clock, log, signal });
   const contents = new FileContents({ tree, pool, reaper, blobs, store, kernel, clock, signal });
@@ -122,6 +130,7 @@ export function openVfs({
 
   async function close(): Promise<void> {
     stopping.abort(unavailable('the daemon is stopping'));
+    await recovered;
     await contents.stop();
     await reaper.stop();
     await rows.close();
@@ -135,5 +144,18 @@ export function openVfs({
       await options.clock.sleep(SETTLE_WAIT_MS, waiter);
     await rows.sync();
   }
-  return { fileSystem, tree, contents, folders, waits, cas: casFolder, prefetcher, handover, settle, close };
+  return {
+    fileSystem,
+    tree,
+    contents,
+    folders,
+    waits,
+    cas: casFolder,
+    prefetcher,
+    handover,
+    check,
+    recovered,
+    settle,
+    close,
+  };
 }

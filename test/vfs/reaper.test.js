@@ -41,7 +41,7 @@ describe('the reaper', () => {
     const kernel = new KernelView();
     const clock = new FileClock(systemClock);
     tree = new WritableTree({ rows, kernel, clock, owner, onOrphan: (id) => reaper.add(id) });
-    pool = new FilePool(join(directory, 'pool'));
+    pool = new FilePool(join(directory, 'pool'), store.setAside);
     reaper = new Reaper(tree, pool, kernel, log);
   });
 

@@ -1,9 +1,11 @@
 import {
   closeSync,
+  existsSync,
   ftruncateSync,
   mkdirSync,
   openSync,
   readSync,
+  readdirSync,
   rmSync,
   statSync,
   writeSync,
@@ -11,9 +13,12 @@ import {
 import { open, rm } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { LRUCache } from 'lru-cache';
-import { dataLoss, errnoOf } from '../../base/status-error.js';
+import { Code, type StatusError, dataLoss, errnoOf, hasCode } from '../../base/status-error.js';
+import { hashFile } from '../../reapi/stream-hasher.js';
+import type { SetAside } from '../../store/set-aside.js';
 import { fsError } from '../fs-error.js';
 import { DiskReserve } from './disk-reserve.js';
+import type { PoolContent } from './inode.js';
 import { AllocateFlag, type Seek, allocate, seek } from './sparse-file.js';
 
 const MAX_OPEN_FILES = 128;
@@ -22,7 +27,7 @@ const FILES_PER_FOLDER = 64 * 1024;
 
 interface OpenFile {
   readonly fd: number;
-  /** The store has taken it in by a hard link, so it must not be written. */
+  /** The store has taken it in by a hard link, or it has lost its end, so it must not be written. */
   readonly isShared: boolean;
 }
 
@@ -37,7 +42,10 @@ export class FilePool {
     dispose: ({ fd }) => closeSync(fd),
   });
 
-  constructor(private readonly directory: string) {
+  constructor(
+    private readonly directory: string,
+    private readonly setAside: SetAside,
+  ) {
     mkdirSync(directory, { recursive: true, mode: 0o700 });
     this.reserve = new DiskReserve(directory);
   }
@@ -50,7 +58,10 @@ export class FilePool {
     const { fd } = this.open(file, sizeBytes);
     for (let filled = 0; filled < target.length;) {
       const count = readSync(fd, target, filled, target.length - filled, position + filled);
-      if (count === 0) throw dataLoss(`${this.pathOf(file)} has lost its end, as after a power cut`);
+      if (count === 0) {
+        this.release(file);
+        throw this.lost(file, 'has lost its end');
+      }
       filled += count;
     }
   }
@@ -109,6 +120,56 @@ export class FilePool {
     await rm(this.pathOf(file), { force: true });
   }
 
+  has(file: number): boolean {
+    return existsSync(this.pathOf(file));
+  }
+
+  /** The files on disk from id `first` on, a folder at a time. */
+  *files(first = 0): Generator<number> {
+    const numbersIn = (path: string): number[] =>
+      readdirSync(path)
+        .filter((name) => /^\d+$/.test(name))
+        .map(Number);
+    for (const folder of numbersIn(this.directory)) {
+      if ((folder + 1) * FILES_PER_FOLDER <= first) continue;
+      yield* numbersIn(join(this.directory, String(folder))).filter((file) => file >= first);
+    }
+  }
+
+  /** What is wrong with a file, if anything. Only one with a digest can be checked byte for byte. */
+  async findDamage(
+    { file, digest }: PoolContent,
+    sizeBytes: number,
+    signal: AbortSignal,
+  ): Promise<string | undefined> {
+    if (sizeBytes === 0) return undefined;
+    const path = this.pathOf(file);
+    const stats = statSync(path, { throwIfNoEntry: false });
+    if (!stats) return 'its bytes are missing';
+    if (stats.size < sizeBytes) return `only ${stats.size} of its ${sizeBytes} bytes are left`;
+    try {
+      if (!digest || digest.equals(await hashFile(digest.fn, path, sizeBytes, signal))) return undefined;
+    } catch (error) {
+      if (!hasCode(error, Code.DATA_LOSS) && errnoOf(error) !== 'ENOENT') throw error;
+    }
+    return 'its bytes have changed';
+  }
+
+  /** Links what is left of a file into `damaged/`, and gives its name there. */
+  keepRemains(file: number): string | undefined {
+    const name = this.remainsName(file);
+    if (name) this.setAside.link(this.pathOf(file), name);
+    return name;
+  }
+
+  setStrayAside(file: number): void {
+    const name = this.remainsName(file);
+    if (!name || !this.setAside.move(this.pathOf(file), name)) return;
+    // A rename does nothing if both names were links to one file.
+    rmSync(this.pathOf(file), { force: true });
+    this.setAside.report('a file written in the mount has lost its name, as after a power cut', name);
+  }
+
   close(): void {
     this.openFiles.clear();
   }
@@ -117,9 +178,40 @@ export class FilePool {
     let opened = this.openFiles.get(file);
     if (opened) return opened;
     const path = this.pathOf(file);
-    opened = sizeBytes === 0 ? { fd: createEmpty(path), isShared: false } : openExisting(path, sizeBytes);
+    opened =
+      sizeBytes === 0 ? { fd: createEmpty(path), isShared: false } : this.openExisting(file, sizeBytes);
     this.openFiles.set(file, opened);
     return opened;
+  }
+
+  private openExisting(file: number, sizeBytes: number): OpenFile {
+    const path = this.pathOf(file);
+    const stats = statSync(path, { throwIfNoEntry: false });
+    if (!stats) throw this.lost(file, 'is missing');
+    // What is left stays readable. A write past it would turn the loss into zeros.
+    const isShort = stats.size < sizeBytes;
+    if (isShort) this.lost(file, 'has lost its end');
+    const isShared = isShort || stats.nlink > 1;
+    const fd = openSync(path, isShared ? 'r' : 'r+');
+    try {
+      if (!isShared && stats.size > sizeBytes) ftruncateSync(fd, sizeBytes);
+      return { fd, isShared };
+    } catch (error) {
+      closeSync(fd);
+      throw error;
+    }
+  }
+
+  private lost(file: number, how: string): StatusError {
+    const problem = `${this.pathOf(file)} ${how}, as after a power cut`;
+    this.setAside.report(`${problem} ("clientd verify" names its file)`, this.keepRemains(file));
+    return dataLoss(problem);
+  }
+
+  /** With the inode's number, since ids are given again after a loss. */
+  private remainsName(file: number): string | undefined {
+    const stats = statSync(this.pathOf(file), { throwIfNoEntry: false });
+    return stats && `pool-${file}-${stats.ino}`;
   }
 }
 
@@ -136,20 +228,6 @@ function createEmpty(path: string): number {
     else if (errnoOf(error) === 'ENOENT') mkdirSync(dirname(path), { recursive: true, mode: 0o700 });
     else throw error;
     return openSync(path, 'wx+', 0o600);
-  }
-}
-
-function openExisting(path: string, sizeBytes: number): OpenFile {
-  const stats = statSync(path, { throwIfNoEntry: false });
-  if (!stats) throw dataLoss(`${path} is missing, as after a power cut`);
-  const isShared = stats.nlink > 1;
-  const fd = openSync(path, isShared ? 'r' : 'r+');
-  try {
-    if (!isShared && stats.size > sizeBytes) ftruncateSync(fd, sizeBytes);
-    return { fd, isShared };
-  } catch (error) {
-    closeSync(fd);
-    throw error;
   }
 }
 

@@ -52,6 +52,7 @@ export class TreeRows {
   private sequence: number;
   private idLimit: number;
   private nextId: number;
+  private readonly firstId: number;
   private foldedSequence: number;
   private lastFold: Promise<void> = Promise.resolve();
   private nextFold: Promise<void> | undefined;
@@ -75,7 +76,7 @@ export class TreeRows {
     this.isFlushOwed = !this.journal.isEmpty;
     this.inheritedRequest = this.journaled.request ?? this.tables.lastRequest();
     this.sequence = position.sequence;
-    this.nextId = this.idLimit = position.idLimit;
+    this.firstId = this.nextId = this.idLimit = position.idLimit;
     this.scheduleFold();
   }
 
@@ -140,6 +141,11 @@ export class TreeRows {
   orphanIds(): Set<number> {
     const candidates = [...this.tables.orphanIds(), ...this.journaled.inodes.keys()];
     return new Set(candidates.filter((id) => this.inode(id)?.links === 0));
+  }
+
+  /** This daemon has given out the ids from `first` up to `next`. */
+  get idBounds(): { first: number; next: number } {
+    return { first: this.firstId, next: this.nextId };
   }
 
   /** A number for a node, a cookie or a pool file, never given before: not by an earlier daemon either. */

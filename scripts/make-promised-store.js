@@ -1,0 +1,54 @@
+// Makes test/promises/NAME: a config, a store and its listing, which every later version must open whole.
+import assert from 'node:assert/strict';
+import { execFileSync } from 'node:child_process';
+import { copyFileSync, mkdirSync, readdirSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { ActionCache } from '#clientd/reapi/methods.js';
+import { digestOf } from '../test/fixtures/blobs.js';
+import { startDaemon } from '../test/fixtures/daemon.js';
+import { connect } from '../test/fixtures/grpc-client.js';
+import { OutputClient } from '../test/fixtures/output-client.js';
+import { ACTION, BLOBS, CONFIG, LISTING, OUTPUT_BASE } from '../test/promises/contents.js';
+
+const [name] = process.argv.slice(2);
+assert.match(name ?? '', /^[\w.-]+$/, 'usage: node scripts/make-promised-store.js NAME');
+const folder = fileURLToPath(new URL(`../test/promises/${name}`, import.meta.url));
+// Fails if it exists: a promise is never made anew.
+mkdirSync(folder);
+
+const daemon = await startDaemon({ config: CONFIG });
+const client = connect(daemon.socketPath);
+try {
+  for (const bytes of Object.values(BLOBS)) await client.put(bytes, { instance: 'local' });
+  await client.unary(ActionCache.updateActionResult, {
+    instanceName: 'local',
+    actionDigest: ACTION.toMessage(),
+    actionResult: { outputFiles: [{ path: 'out', digest: digestOf(BLOBS.file).toMessage() }] },
+  });
+  const outputs = new OutputClient(client, daemon.mountPath, OUTPUT_BASE);
+  await outputs.start({ instance: 'local' });
+  await outputs.stage({ 'bin/small': digestOf(BLOBS.inline), 'bin/large': digestOf(BLOBS.large) });
+  await daemon.shell(`echo built > "${outputs.path}/bin/built"`);
+  await outputs.finalize({ 'bin/built': digestOf('built\n') });
+  await outputs.finish();
+  await daemon.shell(`cd "$MOUNT/scratch"; mkdir -m 750 folder; seq 9000 > folder/numbers; ln folder/numbers link
+    ln -s folder/numbers symlink; truncate -s 70000 sparse; touch empty; sync link`);
+  await client.put(BLOBS.file.subarray(1), { instance: 'local' });
+  const listing = await daemon.shell(
+    `echo late > "$MOUNT/scratch/unfolded"; mv "$MOUNT"/scratch/{empty,moved}\n${LISTING}`,
+  );
+  await daemon.kill();
+  assert.ok(
+    readdirSync(join(daemon.cacheDirectory, 'journal')).length > 0,
+    'the journal was folded; try again',
+  );
+
+  const tar = ['-czf', join(folder, 'cache.tar.gz'), '--owner=0', '--group=0', '--exclude=*-lock'];
+  execFileSync('tar', [...tar, '-C', daemon.cacheDirectory, 'store', 'journal', 'pool']);
+  copyFileSync(daemon.configFile, join(folder, 'clientd.json'));
+  writeFileSync(join(folder, 'listing.txt'), listing);
+} finally {
+  client.close();
+  await daemon.close();
+}
