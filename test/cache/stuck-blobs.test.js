@@ -52,8 +52,8 @@ describe('a blob on its way through the store', () => {
     const [remote, fresh] = [await world.put(2 * MIB), randomBlob(2 * MIB)];
     const upload = () => world.route.blobs.write(fresh.digest, chunked(fresh.bytes), call());
     const { write } = SharedFile.prototype;
-    SharedFile.prototype.write = async function (bytes, position) {
-      if (position + bytes.length <= MIB) return write.call(this, bytes, position);
+    SharedFile.prototype.write = async function (chunks, position) {
+      if (position + Buffer.concat(chunks).length <= MIB) return write.call(this, chunks, position);
       throw StatusError.from(
         Object.assign(new Error('no space left on device'), { code: 'ENOSPC', errno: -28, syscall: 'write' }),
       );
