@@ -3,6 +3,7 @@ import { type Command, Option } from 'commander';
 import { systemClock } from '../base/clock.js';
 import type { Log } from '../base/log.js';
 import { readyMessage } from './ready-message.js';
+import { isServiceStopping } from './systemctl.js';
 
 /** SIGHUP is among them so that closing the terminal leaves no dead mount. */
 const STOP_SIGNALS = ['SIGTERM', 'SIGINT', 'SIGHUP'] as const;
@@ -60,6 +61,9 @@ async function serve(options: { config?: string; stderrFile?: string }): Promise
     manager.notify('READY=1', `STATUS=Serving ${daemon.mountPath ?? 'without a mount'}`);
     await stopping;
     manager.notify('STOPPING=1');
+    // So that the mount is gone by the time that "systemctl stop" returns.
+    if (process.env.SYSTEMD_EXEC_PID === String(process.pid))
+      manager.isLastDaemon = await isServiceStopping();
   } finally {
     await daemon.stop();
   }

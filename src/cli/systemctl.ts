@@ -7,6 +7,7 @@ export const SERVICE = 'clientd.service';
 /** Longer than the unit's own limits, so that systemd is the one to say what went wrong. */
 const JOB_TIMEOUT_MS = 360_000;
 const QUERY_TIMEOUT_MS = 10_000;
+const JOB_QUERY_TIMEOUT_MS = 2000;
 
 export function systemctl(args: readonly string[], timeoutMs = JOB_TIMEOUT_MS): Promise<string> {
   return new Promise((resolve, reject) => {
@@ -31,6 +32,12 @@ function unquote(text: string): string {
 export async function serviceProperties(...names: string[]): Promise<Record<string, string | undefined>> {
   const output = await systemctl(['show', SERVICE, `--property=${names.join(',')}`], QUERY_TIMEOUT_MS);
   return parseAssignments(output.split('\n'));
+}
+
+/** Whether systemd is stopping the unit, and not restarting it. Its signal does not say. */
+export async function isServiceStopping(): Promise<boolean> {
+  const jobs = await systemctl(['list-jobs', '--no-legend', SERVICE], JOB_QUERY_TIMEOUT_MS).catch(() => '');
+  return jobs.split(/\s+/).includes('stop');
 }
 
 export interface UserManager {

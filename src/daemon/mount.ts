@@ -112,7 +112,11 @@ export async function startMount({
     state: mountState,
     async stop() {
       try {
-        await Promise.all([outputs.paths.stop(), outputs.history?.stop(), mounted?.stop()]);
+        await Promise.all([
+          outputs.paths.stop(),
+          outputs.history?.stop(),
+          mounted?.stop(!manager?.isLastDaemon),
+        ]);
       } finally {
         await vfs.close();
       }

@@ -12,6 +12,8 @@ export class ServiceManager {
   readonly keepsMount: boolean;
   /** The descriptor that an earlier daemon left with it. */
   inheritedFd: number | undefined;
+  /** Set once it is known that no daemon follows this one. */
+  isLastDaemon = false;
   private readonly socketName: string | undefined;
 
   /** Takes its variables out of `env`, so that no child speaks for the daemon. */

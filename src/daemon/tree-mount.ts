@@ -74,10 +74,11 @@ export class TreeMount {
     return this.mounted.isAlive;
   }
 
-  /** Whoever keeps the mount's descriptor knows whether another daemon comes, and unmounts if none does. */
-  async stop(): Promise<void> {
+  /** If no daemon follows after all, whoever keeps the mount's descriptor unmounts. */
+  async stop(mayBeFollowed: boolean): Promise<void> {
     const { succession, isAlive } = this.mounted;
-    if (isAlive && this.takeoverProblem === undefined && 'leave' in succession) succession.leave();
+    if (mayBeFollowed && isAlive && this.takeoverProblem === undefined && 'leave' in succession)
+      succession.leave();
     else await this.mounted.unmount();
   }
 }
