@@ -1,4 +1,4 @@
-import { writeFileSync } from 'node:fs';
+import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { availableParallelism, cpus, release } from 'node:os';
 import { InvalidArgumentError, program } from 'commander';
 import { Cleanup } from '../fixtures/cleanup.js';
@@ -21,15 +21,15 @@ function selectRows(names) {
   );
 }
 
-/** Gives `{ row, figures, peakMib, notes }`. A row with `report` has notes alone. */
+/** Gives `{ figures, peakMib, notes }`. A row with `report` has notes alone. */
 async function runRow(row, run) {
   const bench = new Bench(run);
   try {
-    if (row.report) return { row, notes: await row.report(bench) };
+    if (row.report) return { notes: await row.report(bench) };
     const work = await row.setUp(bench);
     const rounds = Math.min(run.options.rounds, row.rounds ?? Infinity);
     const figures = await measure(work, { rounds, warmUpRounds: row.warmUpRounds });
-    return { row, figures, peakMib: bench.peakMib, notes: (await work.notes?.()) ?? [] };
+    return { figures, peakMib: bench.peakMib, notes: (await work.notes?.()) ?? [] };
   } finally {
     await bench.close();
   }
@@ -37,22 +37,23 @@ async function runRow(row, run) {
 
 async function runRows(names, options) {
   const run = { options, cleanup: new Cleanup(), shared: new Map() };
-  const results = [];
+  const kept = options.keep && existsSync(options.keep) ? JSON.parse(readFileSync(options.keep, 'utf8')) : {};
   try {
     for (const row of selectRows(names)) {
       console.error(`${row.name}: ${row.description}`);
-      try {
-        results.push(await runRow(row, run));
-        if (results.at(-1).figures) console.error(formatTable(results.slice(-1)));
-      } catch (error) {
+      const result = await runRow(row, run).catch((error) => {
         process.exitCode = 1;
-        results.push({ row, notes: [`FAILED: ${error.stack}`] });
-      }
-      for (const note of results.at(-1).notes) console.error(note);
+        return { notes: [`FAILED: ${error.stack}`] };
+      });
+      if (result.figures) console.error(formatTable([{ row, ...result }]));
+      for (const note of result.notes) console.error(note);
+      kept[row.name] = result;
+      if (options.keep) writeFileSync(options.keep, JSON.stringify(kept));
     }
   } finally {
     await run.cleanup.run();
   }
+  const results = ROWS.filter(({ name }) => kept[name]).map((row) => ({ row, ...kept[row.name] }));
   const compared = results.filter(({ figures }) => figures);
   console.log(
     `\n${availableParallelism()} cores of ${cpus()[0]?.model}, Linux ${release()}, Node ${process.version}\n`,
@@ -71,6 +72,7 @@ await program
   .name('npm run bench --')
   .argument('[rows...]', 'the rows to run (default: all)')
   .option('--rounds <count>', 'the most timed rounds for each side', parseCount, 11)
+  .option('--keep <file>', 'save the results there, and report those of earlier runs too')
   .option('--plot <file>', 'draw the ratios, as SVG')
   .option('--blob-mib <size>', 'the size of the blob in the memory rows', parseCount, 4096)
   .addHelpText('after', `\nRows:\n${ROWS.map((row) => `  ${row.name}: ${row.description}`).join('\n')}`)
