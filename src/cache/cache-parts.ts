@@ -4,6 +4,7 @@ import type { BlobStore } from '../store/blob-store.js';
 import type { BoundedTable } from './bounded-table.js';
 import type { Downloads } from './downloads.js';
 import type { ExistenceCache } from './existence-cache.js';
+import type { UploadQueues } from './upload-queues.js';
 
 /** What all routes share. Whatever must last is here, so that a route object can be dropped and made again. */
 export interface CacheParts {
@@ -12,6 +13,7 @@ export interface CacheParts {
   readonly log: Log;
   readonly downloads: Downloads;
   readonly existence: ExistenceCache;
+  readonly uploads: UploadQueues;
   readonly tables: Readonly<
     Record<'existence' | 'provenance' | 'localResults' | 'upstreamResults', BoundedTable>
   >;

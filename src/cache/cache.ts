@@ -10,6 +10,7 @@ import type { ClusterHealth } from '../upstream/grpc-channel.js';
 import type { UpstreamTimeouts } from '../upstream/upstream.js';
 import { BoundedTable, type Pruning } from './bounded-table.js';
 import type { CacheParts } from './cache-parts.js';
+import { ClusterRoute } from './cluster-route.js';
 import { CurrentRoute } from './current-route.js';
 import { Downloads } from './downloads.js';
 import { ExistenceCache } from './existence-cache.js';
@@ -21,6 +22,7 @@ import { type RouteAddress, parseOperationName, parseRouteKey, routeKey } from '
 import type { LocalExecutor, Route, RouteOperations, Routes } from './route.js';
 import { checkInstanceName } from './routing-table.js';
 import { RowScope } from './row-scope.js';
+import { UploadQueues } from './upload-queues.js';
 
 const MAX_ROUTE_OBJECTS = 256;
 /** Expired presence answers no question, but for this long it tells a lost blob from one that never was. */
@@ -47,6 +49,7 @@ export interface ClusterState {
 export class Cache implements Routes {
   readonly relay: Relay;
   readonly recent: RecentUse;
+  readonly uploads: UploadQueues;
   private readonly clusters: OpenClusters;
   private readonly parts: CacheParts;
   private readonly routes = new LRUCache<string, Route>({ max: MAX_ROUTE_OBJECTS });
@@ -68,7 +71,9 @@ export class Cache implements Routes {
       upstreamResults: table('upstream-results', 0.02),
     };
     const existence = new ExistenceCache(tables.existence, existenceForMs, clock);
-    this.parts = { store, clock, log, tables, existence, downloads: new Downloads(store, clock) };
+    const uploads = (this.uploads = new UploadQueues(database, { store, clock, log }));
+    this.parts = { store, clock, log, tables, existence, uploads, downloads: new Downloads(store, clock) };
+    this.connectUploads();
   }
 
   get prefixes(): readonly string[] {
@@ -78,6 +83,7 @@ export class Cache implements Routes {
   /** Takes effect at once. Unchanged clusters keep their connections and credentials; the others' calls drain. */
   setClusters(clusters: readonly ClusterConfig[]): void {
     this.clusters.set(clusters);
+    this.connectUploads();
     for (const { key, cluster } of [...this.routes.values()]) {
       if (cluster !== undefined && !this.clusters.byPrefix.has(cluster)) this.routes.delete(key);
     }
@@ -127,9 +133,20 @@ export class Cache implements Routes {
   /** Ends downloads and calls in flight, and saves what was learnt. Close the store after this. */
   async close(): Promise<void> {
     const downloadsEnded = this.parts.downloads.close();
+    const uploadsEnded = this.uploads.close();
     this.clusters.close();
-    await downloadsEnded;
+    await Promise.all([downloadsEnded, uploadsEnded]);
     await Promise.all(Object.values(this.parts.tables).map((table) => table.close()));
+  }
+
+  private connectUploads(): void {
+    this.uploads.connect(
+      [...this.clusters.byPrefix.values()].map((cluster) => ({
+        config: cluster.config,
+        hasCredentials: () => cluster.credentialState().source !== 'none',
+        target: (instance) => new ClusterRoute(cluster, instance, this.parts).uploadTarget,
+      })),
+    );
   }
 
   private routeAt(address: RouteAddress): Route {

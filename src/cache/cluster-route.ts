@@ -10,11 +10,13 @@ import { CompleteResults } from './complete-results.js';
 import { ExistenceCachingBlobs } from './existence-caching-blobs.js';
 import { InliningResults } from './inlining-results.js';
 import { Provenance } from './provenance.js';
+import { QueuedWrites } from './queued-writes.js';
 import { ReadThrough } from './read-through.js';
 import { Repairer } from './repairer.js';
 import { routeKey } from './route-address.js';
 import type { BlobOrigin, Route, RouteBlobs, RouteResults } from './route.js';
 import { RowScope } from './row-scope.js';
+import type { UploadTarget } from './upload-sender.js';
 import { WriteThrough } from './write-through.js';
 
 /** One instance of a cluster, seen through the store and the caches. */
@@ -27,6 +29,8 @@ export class ClusterRoute implements Route {
   readonly cachedResults: CachedResults;
   readonly operations: ClusterExecution;
   readonly provenance: Provenance;
+  readonly uploadTarget: UploadTarget;
+  private readonly queued: QueuedWrites;
   private readonly repairer: Repairer;
   private readonly name: string;
   private readonly upstream: Upstream;
@@ -54,9 +58,18 @@ export class ClusterRoute implements Route {
     const onLoss = (): Promise<void> => this.cachedResults.distrustAll();
     this.remoteBlobs = new ExistenceCachingBlobs(this.upstream.blobs, existence, scope, clock, onLoss);
     this.repairer = new Repairer(this.remoteBlobs, this.provenance, parts);
-    this.blobs = this.throughStore(cluster, parts);
+    const direct = this.throughStore(cluster, parts);
+    this.queued = new QueuedWrites(parts.uploads.of(cluster.config), instance, scope, direct, parts);
+    this.blobs = this.queued.blobs;
     const complete = new CompleteResults(this.cachedResults, this.blobs, parts.store);
-    this.results = new InliningResults(complete, this.blobs);
+    this.results = new InliningResults(this.queued.resultsOver(complete), this.blobs);
+    this.uploadTarget = {
+      remote: this.remoteBlobs,
+      blobs: direct,
+      results: complete,
+      provenance: this.provenance,
+      forgetKept: (action) => this.queued.forgetKept(action),
+    };
     this.operations = new ClusterExecution({
       routeKey: this.key,
       name: this.name,
@@ -80,8 +93,10 @@ export class ClusterRoute implements Route {
     return proxiedCapabilities(await this.upstream.capabilities(call));
   }
 
-  execute(action: Digest, request: re.ExecuteRequest, call: Call): AsyncIterable<longrunning.IOperation> {
-    return this.operations.execute(action, request, call);
+  async *execute(action: Digest, request: re.ExecuteRequest, call: Call): AsyncIterable<longrunning.IOperation> {
+    await this.queued.deliverInputs(action, call);
+    this.queued.forgetKept(action);
+    yield* this.operations.execute(action, request, call);
   }
 
   private throughStore(cluster: Cluster, { store, downloads, clock }: CacheParts): RouteBlobs {

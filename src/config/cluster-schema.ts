@@ -6,9 +6,9 @@ import { parseEndpoint } from './endpoint.js';
 import { isHeaderName, isHeaderValue } from './header-syntax.js';
 import { parsePath } from './locations.js';
 import { parseProxy, proxyFromEnvironment } from './proxy.js';
-import { amount, flag, parsedBy, section } from './schema-parts.js';
+import { amount, choice, flag, parsedBy, section } from './schema-parts.js';
 import { Secret } from './secret.js';
-import { parseDuration } from './units.js';
+import { parseDuration, parseSize } from './units.js';
 
 const MIN_KEEPALIVE_MS = 1000;
 
@@ -92,6 +92,16 @@ function helperSchema(home: string): z.ZodType<ClusterConfig['credentialHelper']
     .transform(({ path, timeout }) => ({ path, timeoutMs: timeout }));
 }
 
+function uploadQueueSchema(): z.ZodType<ClusterConfig['uploadQueue']> {
+  const size = amount(parseSize, 'a size, such as "100MiB"')
+    .refine((sizeBytes) => sizeBytes > 0, 'must be more than 0')
+    .optional();
+  return section({ maxSize: size, maxBlobSize: size, maxBytesPerSecond: size }).transform(
+    ({ maxSize, maxBlobSize, maxBytesPerSecond }) =>
+      definedOf({ maxSizeBytes: maxSize, maxBlobSizeBytes: maxBlobSize, maxBytesPerSecond }),
+  );
+}
+
 function usesTls(endpoint: Endpoint | undefined): boolean {
   return endpoint?.kind === 'tcp' && endpoint.tls;
 }
@@ -125,6 +135,8 @@ export function clusterSchema(
     {
       url,
       readOnly: flag().optional(),
+      uploads: choice(['direct', 'background'], '"direct" or "background"').optional(),
+      uploadQueue: uploadQueueSchema().optional(),
       bes: url.optional(),
       tls: tlsSchema(home).optional(),
       proxy: orFalse(parseProxy, 'a URL').optional(),
@@ -148,6 +160,9 @@ export function clusterSchema(
   }: z.output<typeof keys>): Omit<ClusterConfig, 'prefix'> => {
     if (rest.tls && !usesTls(url.endpoint) && !usesTls(bes?.endpoint)) {
       throw invalidArgument(`"tls" is set, but ${quote(url.url)} is not a grpcs:// URL`);
+    }
+    if (rest.readOnly && rest.uploads === 'background') {
+      throw invalidArgument('"uploads" is "background", but a readOnly cluster is sent nothing');
     }
     const proxyFor = (endpoint: Endpoint): ProxyConfig | undefined =>
       endpoint.kind === 'unix' ? undefined : (proxy ?? proxyFromEnvironment(endpoint, env)) || undefined;

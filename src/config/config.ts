@@ -40,6 +40,9 @@ export interface ClusterConfig {
   readonly endpoint: Endpoint;
   /** Results built here stay here. */
   readonly readOnly?: boolean;
+  /** With "background", an upload is acknowledged once it is stored here. */
+  readonly uploads?: 'direct' | 'background';
+  readonly uploadQueue?: Partial<Record<'maxSizeBytes' | 'maxBlobSizeBytes' | 'maxBytesPerSecond', number>>;
   /** Where its build events go. */
   readonly bes?: { readonly url: string; readonly endpoint: Endpoint; readonly proxy?: ProxyConfig };
   readonly tls?: TlsConfig;

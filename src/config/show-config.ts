@@ -19,14 +19,24 @@ function showHeader({ value, file, env, prefix }: HeaderSource): unknown {
   return { value: value && REDACTED, file, env: env?.name, prefix };
 }
 
+function showSize(sizeBytes: number | undefined): string | undefined {
+  return sizeBytes === undefined ? undefined : spellSize(sizeBytes);
+}
+
 function showCluster(cluster: ClusterConfig): unknown {
-  const { bes, keepaliveMs, headers, credentialHelper: helper, netrc } = cluster;
+  const { bes, keepaliveMs, headers, credentialHelper: helper, netrc, uploadQueue: queue } = cluster;
   const servers = [cluster, bes].filter((server) => server?.endpoint.kind === 'tcp');
   const proxies = new Set(servers.map((server) => showProxy(server?.proxy)));
   const requiredNetrc = netrc?.isRequired ? netrc.path : undefined;
   return {
     url: cluster.url,
     readOnly: cluster.readOnly,
+    uploads: cluster.uploads,
+    uploadQueue: queue && {
+      maxSize: showSize(queue.maxSizeBytes),
+      maxBlobSize: showSize(queue.maxBlobSizeBytes),
+      maxBytesPerSecond: showSize(queue.maxBytesPerSecond),
+    },
     bes: bes?.url,
     tls: cluster.tls,
     // Only the environment can give the two URLs different proxies, and no key says that.
