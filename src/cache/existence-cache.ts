@@ -59,17 +59,14 @@ export class ExistenceCache {
   }
 
   lostAtMs({ prefix }: RowScope): number {
-    const lostAtMs = this.stampOf(prefix);
-    if (lostAtMs === undefined) this.seenAtMs.set(prefix.toString('latin1'), NEVER);
-    return lostAtMs ?? NEVER;
+    const id = prefix.toString('latin1');
+    let lostAtMs = this.seenAtMs.get(id);
+    if (lostAtMs === undefined) this.seenAtMs.set(id, (lostAtMs = this.table.get(prefix)?.stampMs ?? NEVER));
+    return lostAtMs;
   }
 
+  /** A row that is read stays in LMDB: a check of a large output path would otherwise churn all that is in memory. */
   private stampOf(key: Buffer): number | undefined {
-    const id = key.toString('latin1');
-    const remembered = this.seenAtMs.get(id);
-    if (remembered !== undefined) return remembered;
-    const stampMs = this.table.get(key)?.stampMs;
-    if (stampMs !== undefined) this.seenAtMs.set(id, stampMs);
-    return stampMs;
+    return this.seenAtMs.get(key.toString('latin1')) ?? this.table.get(key)?.stampMs;
   }
 }
