@@ -1,4 +1,4 @@
-import { type StatusError, invalidArgument } from '../base/status-error.js';
+import { type StatusError, invalidArgument, resourceExhausted } from '../base/status-error.js';
 import type { Call } from '../reapi/call.js';
 import type { Digest } from '../reapi/digest.js';
 import { encode, re } from '../reapi/messages.js';
@@ -6,6 +6,7 @@ import { SMALL_BLOB_BYTES } from '../upstream/batching-blobs.js';
 import { actionInputs } from './action-inputs.js';
 import { answerOf, fill, gather } from './blob-chunks.js';
 import type { CacheParts } from './cache-parts.js';
+import { createWriterSoon } from './create-writer-soon.js';
 import { LocalBlobs } from './local-blobs.js';
 import { LocalResults } from './local-results.js';
 import { namedBlobs } from './named-blobs.js';
@@ -89,7 +90,9 @@ export class QueuedWrites {
     const { store } = this.parts;
     await this.enqueue(digest, call, async () => {
       if (digest.sizeBytes <= SMALL_BLOB_BYTES) return store.put(digest, await gather(digest, chunks));
-      await fill(await store.createWriter(digest, call.signal), chunks);
+      const writer = await createWriterSoon(store, digest, call.signal);
+      if (!writer) throw resourceExhausted(`other writes hold the room in the cache for blob ${digest.toString()}`);
+      await fill(writer, chunks);
     });
   }
 

@@ -11,6 +11,8 @@ export class UploadBacklog {
   readonly failed = new Map<string, Upload>();
   /** With those that are being committed. */
   sizeBytes = 0;
+  /** Resolves once the ends of uploads so far are on disk. */
+  saved: Promise<void> = Promise.resolve();
   private readonly arriving = new Map<string, Promise<void>>();
   private nextSequence = 0;
 
@@ -98,6 +100,6 @@ export class UploadBacklog {
 
   /** A row that outlives its upload is only sent again after a restart. */
   private save(commit: Promise<void>): void {
-    commit.catch((err: unknown) => this.log.warn({ err }, 'could not record the end of an upload'));
+    this.saved = commit.catch((err: unknown) => this.log.warn({ err }, 'could not record the end of an upload'));
   }
 }

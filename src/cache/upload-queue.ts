@@ -53,6 +53,7 @@ export class UploadQueue {
   private link: UploadLink | undefined;
   private running = newController();
   private busyLanes = 0;
+  private ended = 0;
   private pausedFor: string | undefined;
   private lastError: StatusError | undefined;
   private backOff: AbortController | undefined;
@@ -70,6 +71,11 @@ export class UploadQueue {
 
   get sentBytes(): number {
     return this.sender.sentBytes;
+  }
+
+  /** Grows with each upload that ends, and as a stream gets further than it ever has. A retry alone is no progress. */
+  get progress(): number {
+    return this.ended + this.sender.streamedBytes;
   }
 
   get isConnected(): boolean {
@@ -118,6 +124,15 @@ export class UploadQueue {
     this.pump();
   }
 
+  /** Drops every upload, and gives their number. */
+  discard(): number {
+    const uploads = [...this.backlog.waiting.values(), ...this.backlog.failed.values()];
+    this.interrupt('the queue was discarded');
+    for (const upload of uploads) this.backlog.remove(upload);
+    this.changes.emit('change');
+    return uploads.length;
+  }
+
   async close(): Promise<void> {
     this.connect(undefined);
     await Promise.all(this.sending.values());
@@ -147,6 +162,7 @@ export class UploadQueue {
     const { waiting, failed } = this.backlog;
     const relax = this.pacer.hurry();
     try {
+      if (this.pausedFor !== undefined) throw unavailable(this.pausedFor);
       this.noteWriter(call);
       const uploads = blobIds(instance, digests).flatMap((id) => waiting.get(id) ?? failed.get(id) ?? []);
       await untilAborted(this.deliver(uploads, call.signal), call.signal);
@@ -298,6 +314,7 @@ export class UploadQueue {
   /** Gives the error if the upload is to be tried again. */
   private settle(upload: Upload, error: StatusError | undefined, call: Call): StatusError | undefined {
     if (!error) {
+      this.ended++;
       this.backlog.remove(upload);
       this.lastError = undefined;
       this.delayMs = FIRST_DELAY_MS;
@@ -307,6 +324,7 @@ export class UploadQueue {
     if (this.isFinal(upload, error, call)) {
       const { kind, digest } = upload;
       this.parts.log.warn({ kind, digest: digest.toString(), cause: error.message }, 'gave up an upload');
+      this.ended++;
       this.backlog.giveUp(upload, error.message);
       return undefined;
     }

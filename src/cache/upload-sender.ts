@@ -25,8 +25,10 @@ export interface UploadTarget {
 
 /** Makes one attempt at an upload. */
 export class UploadSender {
-  /** Grows as bytes leave, so that a slow upload can be told from one that has stalled. */
   sentBytes = 0;
+  /** Counts no byte of a stream twice, so that a slow upload can be told from one that keeps failing. */
+  streamedBytes = 0;
+  private readonly furthest = new WeakMap<Digest, number>();
   private readonly local: LocalBlobs;
 
   constructor(
@@ -102,6 +104,9 @@ export class UploadSender {
       await this.pacer.take(end - start, signal);
       yield await bytesOf(blob, start, end);
       this.sentBytes += end - start;
+      const furthest = this.furthest.get(blob.digest) ?? 0;
+      this.streamedBytes += Math.max(0, end - furthest);
+      this.furthest.set(blob.digest, Math.max(end, furthest));
       start = end;
     }
   }

@@ -12,6 +12,7 @@ import { addDownloadCommand } from './download.js';
 import { addShowCommand } from './show.js';
 import { addUploadCommand } from './upload.js';
 import { addFetchCommand } from './fetch.js';
+import { addFlushCommand } from './flush.js';
 import { addGcCommand } from './gc.js';
 import { addOutputsCommand } from './outputs.js';
 import { addReloadCommand } from './reload.js';
@@ -45,6 +46,7 @@ function createProgram(): Command {
   addReloadCommand(program);
   addOutputsCommand(program);
   addFetchCommand(program);
+  addFlushCommand(program);
   addShowCommand(program);
   addCatCommand(program);
   addUploadCommand(program);

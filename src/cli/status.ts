@@ -2,6 +2,7 @@ import type { Command } from 'commander';
 import type { admin } from '../reapi/messages.js';
 import { ExitCode, defineCommand } from './command.js';
 import { DaemonClient, isNotRunning } from './daemon-client.js';
+import { describeWaiting, queueToJson } from './flush.js';
 import {
   formatBytes,
   formatCount,
@@ -70,6 +71,7 @@ function toJson(status: admin.Status): object {
       lastFailure: cluster.lastFailure || null,
       credentials: { source: cluster.credentialSource, expiresAt: timeOrNull(cluster.credentialsExpireAtMs) },
     })),
+    uploadQueues: status.uploadQueues.map(queueToJson),
     runningBuilds: status.runningBuilds.map(({ buildId, id, name, workspace, startedAtMs }) => ({
       buildId,
       outputPath: id,
@@ -100,6 +102,16 @@ function describeCluster(cluster: admin.ICluster): string[] {
     'Cluster',
     `${cluster.prefix || '(default)'}, ${cluster.url}: ${health}; ${describeCredentials(cluster)}`,
   ];
+}
+
+function describeQueue(queue: admin.IUploadQueue): string[] {
+  const { prefix, waiting, problem, failed } = queue;
+  const states = [
+    waiting ? `${describeWaiting(queue)} queued` : 'nothing queued',
+    problem && paint('yellow', `waiting: ${printable(problem)}`),
+    failed && paint('red', `${failed} not delivered (see "clientd flush")`),
+  ];
+  return ['Uploads', `${prefix || '(default)'}: ${states.filter(Boolean).join('; ')}`];
 }
 
 function describeTakeover({ mountWasTakenOver, takeoverProblem }: admin.Status): string {
@@ -156,6 +168,7 @@ function toLines(status: admin.Status): string[] {
     ...(clusters.length > 0
       ? clusters.map(describeCluster)
       : [['Cluster', 'none: everything stays on this machine']]),
+    ...status.uploadQueues.map(describeQueue),
     ...(runningBuilds.length > 0 ? runningBuilds.map(describeBuild) : [['Build', 'none running']]),
   ]);
 }

@@ -1,4 +1,4 @@
-import { untilAborted } from '../base/clock.js';
+import { systemClock, untilAborted } from '../base/clock.js';
 import { Code, StatusError, invalidArgument } from '../base/status-error.js';
 import type { Cache } from '../cache/cache.js';
 import type { Config } from '../config/config.js';
@@ -12,6 +12,7 @@ import { OutputPathList } from '../outputs/output-path-list.js';
 import { type Call, ownCall } from '../reapi/call.js';
 import { type admin, asBuffer } from '../reapi/messages.js';
 import type { Store } from '../store/store.js';
+import { describeQueues, flush } from './flush.js';
 import type { LiveConfig } from './live-config.js';
 import type { Mount } from './mount.js';
 import { verify } from './verify.js';
@@ -62,6 +63,7 @@ export class Administrator implements Administration {
       cache: this.cacheUse(),
       damage: await this.parts.store.setAside.summary(),
       clusters,
+      uploadQueues: describeQueues(this.parts.cache.uploads.all),
       executor: this.parts.executor.state(),
       runningBuilds: this.outputPaths.running(),
       outputRoutes: this.outputPaths.routes(),
@@ -97,6 +99,10 @@ export class Administrator implements Administration {
 
   verify({ repairs }: admin.VerifyRequest, { signal }: Call): AsyncIterable<admin.IVerifyProgress> {
     return verify(this.parts.store, this.parts.mount.vfs, { repairs, signal });
+  }
+
+  flush(request: admin.FlushRequest, { signal }: Call): AsyncIterable<admin.IFlushProgress> {
+    return flush(this.parts.cache.uploads.all, request, systemClock, signal);
   }
 
   fetch({ paths }: admin.FetchRequest, call: Call): AsyncIterable<admin.IFetchProgress> {

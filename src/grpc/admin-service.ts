@@ -11,6 +11,7 @@ export interface Administration {
   removeOutputPath(request: admin.RemoveOutputPathRequest): Promise<admin.IOutputPath>;
   collectGarbage(request: admin.CollectGarbageRequest, call: Call): Promise<admin.ICollectGarbageResponse>;
   verify(request: admin.VerifyRequest, call: Call): AsyncIterable<admin.IVerifyProgress>;
+  flush(request: admin.FlushRequest, call: Call): AsyncIterable<admin.IFlushProgress>;
   fetch(request: admin.FetchRequest, call: Call): AsyncIterable<admin.IFetchProgress>;
   runAction(request: admin.RunActionRequest, call: Call): AsyncIterable<admin.IRunActionEvent>;
 }
@@ -22,6 +23,7 @@ export function serveAdmin(dispatcher: Dispatcher, daemon: Administration): void
   dispatcher.unary(Admin.removeOutputPath, (request) => daemon.removeOutputPath(request));
   dispatcher.unary(Admin.collectGarbage, (request, call) => daemon.collectGarbage(request, call));
   dispatcher.serverStream(Admin.verify, (request, call) => daemon.verify(request, call));
+  dispatcher.serverStream(Admin.flush, (request, call) => daemon.flush(request, call));
   dispatcher.serverStream(Admin.fetch, (request, call) => daemon.fetch(request, call));
   dispatcher.serverStream(Admin.runAction, (request, call) => daemon.runAction(request, call));
 }

@@ -14,6 +14,7 @@ export const Admin = {
     admin.CollectGarbageResponse,
   ),
   verify: method(`${ADMIN}/Verify`, admin.VerifyRequest, admin.VerifyProgress, 'responses'),
+  flush: method(`${ADMIN}/Flush`, admin.FlushRequest, admin.FlushProgress, 'responses'),
   fetch: method(`${ADMIN}/Fetch`, admin.FetchRequest, admin.FetchProgress, 'responses'),
   runAction: method(`${ADMIN}/RunAction`, admin.RunActionRequest, admin.RunActionEvent, 'responses'),
 };

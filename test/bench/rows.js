@@ -6,6 +6,7 @@ import { memoryRows } from './memory.js';
 import { outputPathRows } from './output-path.js';
 import { scratchRows } from './scratch.js';
 import { socketRows } from './socket.js';
+import { uploadRow } from './uploads.js';
 import { wakeUpRow } from './wake-up.js';
 import { warmTreeRows } from './warm-tree.js';
 
@@ -27,6 +28,7 @@ export const ROWS = [
 
   // Builds.
   ...buildRows,
+  uploadRow,
   ...executionRows,
 
   // The daemon itself.

@@ -25,6 +25,8 @@ const EVERY_KEY = {
     'a/b': {
       url: 'grpcs://h:1',
       readOnly: true,
+      uploads: 'direct',
+      uploadQueue: { maxSize: '1GiB', maxBlobSize: '10MiB', maxBytesPerSecond: '500KiB' },
       bes: 'grpc://[::1]:2',
       tls: { ca: '/ca', cert: '/c', key: '/k', serverName: 'n' },
       proxy: 'http://p:3128',
@@ -70,6 +72,8 @@ const BAD = [
   ...[
     { tls: { cert: '/c' } },
     { maxCalls: { uploads: 0 } },
+    { uploads: 'later' },
+    { uploadQueue: { maxBytesPerSecond: 0 } },
     { proxy: true },
     { credentialHelper: './h' },
   ].map(withKeys),
