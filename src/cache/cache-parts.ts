@@ -2,6 +2,7 @@ import type { Clock } from '../base/clock.js';
 import type { Log } from '../base/log.js';
 import type { BlobStore } from '../store/blob-store.js';
 import type { BoundedTable } from './bounded-table.js';
+import type { ChunkIndex } from './chunks/chunk-index.js';
 import type { Downloads } from './downloads.js';
 import type { ExistenceCache } from './existence-cache.js';
 import type { UploadQueues } from './upload-queues.js';
@@ -11,10 +12,11 @@ export interface CacheParts {
   readonly store: BlobStore;
   readonly clock: Clock;
   readonly log: Log;
+  readonly chunks: ChunkIndex;
   readonly downloads: Downloads;
   readonly existence: ExistenceCache;
   readonly uploads: UploadQueues;
   readonly tables: Readonly<
-    Record<'existence' | 'provenance' | 'localResults' | 'upstreamResults', BoundedTable>
+    Record<'chunkPlaces' | 'chunkLists' | 'existence' | 'provenance' | 'localResults' | 'upstreamResults', BoundedTable>
   >;
 }

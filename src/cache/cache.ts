@@ -11,6 +11,7 @@ import type { UpstreamTimeouts } from '../upstream/upstream.js';
 import { BoundedTable, type Pruning } from './bounded-table.js';
 import type { CacheParts } from './cache-parts.js';
 import { ClusterRoute } from './cluster-route.js';
+import { ChunkIndex } from './chunks/chunk-index.js';
 import { CurrentRoute } from './current-route.js';
 import { Downloads } from './downloads.js';
 import { ExistenceCache } from './existence-cache.js';
@@ -67,12 +68,15 @@ export class Cache implements Routes {
     const tables = {
       existence: table('existence', 0.02, { maxAgeMs: Math.max(existenceForMs, BELIEF_MS) }),
       provenance: table('provenance', 0.02, { isNeeded: (key) => store.contains(RowScope.digestOf(key)) }),
+      chunkPlaces: table('chunk-places', 0.005),
+      chunkLists: table('chunk-lists', 0.002),
       localResults: table('local-results', 0.05),
       upstreamResults: table('upstream-results', 0.02),
     };
+    const chunks = new ChunkIndex(store, tables.chunkPlaces, tables.chunkLists);
     const existence = new ExistenceCache(tables.existence, existenceForMs, clock);
     const uploads = (this.uploads = new UploadQueues(database, { store, clock, log }));
-    this.parts = { store, clock, log, tables, existence, uploads, downloads: new Downloads(store, clock) };
+    this.parts = { store, clock, log, tables, chunks, existence, uploads, downloads: new Downloads(store, clock) };
     this.connectUploads();
   }
 

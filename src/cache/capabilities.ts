@@ -1,4 +1,5 @@
 import { DigestFunction } from '../reapi/digest-function.js';
+import { DEFAULT_FAST_CDC, parseFastCdcParams } from '../reapi/fast-cdc.js';
 import { re, type semver } from '../reapi/messages.js';
 import { Zstd } from '../reapi/zstd.js';
 
@@ -15,6 +16,7 @@ export function localCapabilities(): re.IServerCapabilities {
       actionCacheUpdateCapabilities: { updateEnabled: true },
       maxBatchTotalSizeBytes: MAX_BATCH_BYTES,
       symlinkAbsolutePathStrategy: re.SymlinkAbsolutePathStrategy.Value.ALLOWED,
+      ...chunking(),
       ...compressors(),
     },
     lowApiVersion: LOW_VERSION,
@@ -43,6 +45,7 @@ export function proxiedCapabilities(upstream: re.IServerCapabilities): re.IServe
       maxBatchTotalSizeBytes: MAX_BATCH_BYTES,
       maxCasBlobSizeBytes: cache.maxCasBlobSizeBytes,
       symlinkAbsolutePathStrategy: cache.symlinkAbsolutePathStrategy,
+      ...chunking(parseFastCdcParams(cache.fastCdc_2020Params)),
       ...compressors(),
     },
     executionCapabilities: execution && {
@@ -54,6 +57,15 @@ export function proxiedCapabilities(upstream: re.IServerCapabilities): re.IServe
     },
     lowApiVersion: LOW_VERSION,
     highApiVersion: sharedHighVersion(upstream.highApiVersion),
+  };
+}
+
+/** Supplied here where a cluster lacks it. With the cluster's parameters, a client's chunks match those it has. */
+function chunking({ averageBytes, seed } = DEFAULT_FAST_CDC): re.ICacheCapabilities {
+  return {
+    splitBlobSupport: true,
+    spliceBlobSupport: true,
+    fastCdc_2020Params: { avgChunkSizeBytes: averageBytes, seed },
   };
 }
 

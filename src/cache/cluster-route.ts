@@ -5,6 +5,9 @@ import { type Cluster, type Upstream, clusterName } from '../upstream/upstream.j
 import type { CacheParts } from './cache-parts.js';
 import { CachedResults } from './cached-results.js';
 import { proxiedCapabilities } from './capabilities.js';
+import { ChunkReads } from './chunks/chunk-reads.js';
+import { ChunkingBlobs } from './chunks/chunking-blobs.js';
+import { RouteChunks } from './chunks/route-chunks.js';
 import { ClusterExecution } from './cluster-execution.js';
 import { CompleteResults } from './complete-results.js';
 import { ExistenceCachingBlobs } from './existence-caching-blobs.js';
@@ -24,6 +27,7 @@ export class ClusterRoute implements Route {
   readonly key: string;
   readonly cluster: string;
   readonly blobs: RouteBlobs;
+  readonly chunks: RouteChunks;
   readonly results: RouteResults;
   /** The cluster's results as it gave them, unchecked. */
   readonly cachedResults: CachedResults;
@@ -34,6 +38,7 @@ export class ClusterRoute implements Route {
   private readonly repairer: Repairer;
   private readonly name: string;
   private readonly upstream: Upstream;
+  private readonly chunking: ChunkingBlobs;
   private readonly remoteBlobs: ExistenceCachingBlobs;
 
   constructor(
@@ -56,11 +61,16 @@ export class ClusterRoute implements Route {
       clock,
     );
     const onLoss = (): Promise<void> => this.cachedResults.distrustAll();
-    this.remoteBlobs = new ExistenceCachingBlobs(this.upstream.blobs, existence, scope, clock, onLoss);
+    this.chunking = new ChunkingBlobs(this.upstream, parts);
+    this.remoteBlobs = new ExistenceCachingBlobs(this.chunking, existence, scope, clock, onLoss);
     this.repairer = new Repairer(this.remoteBlobs, this.provenance, parts);
     const direct = this.throughStore(cluster, parts);
     this.queued = new QueuedWrites(parts.uploads.of(cluster.config), instance, scope, direct, parts);
     this.blobs = this.queued.blobs;
+    this.chunks = new RouteChunks(this.blobs, parts, {
+      chunks: this.upstream.chunks,
+      onSpliced: (digest) => this.remoteBlobs.remember([digest]),
+    });
     const complete = new CompleteResults(this.cachedResults, this.blobs, parts.store);
     this.results = new InliningResults(this.queued.resultsOver(complete), this.blobs);
     this.uploadTarget = {
@@ -107,13 +117,15 @@ export class ClusterRoute implements Route {
       name: this.name,
       blobs: remote,
       provenance: this.provenance,
+      onVerdict: (digest: Digest, isRight: boolean) => this.chunking.judge(digest, isRight),
     };
     const reader = new ReadThrough(source, store, downloads, clock);
+    const reads = new ChunkReads(reader, this.parts.chunks);
     const writer = new WriteThrough(source, store, clock);
     return {
       open: (digest, call) => reader.open(digest, call),
-      read: (digest, range, call) => reader.read(digest, range, call),
-      readBatch: (digests, call) => reader.readBatch(digests, call),
+      read: (digest, range, call) => reads.read(digest, range, call),
+      readBatch: (digests, call) => reads.readBatch(digests, call),
       prefetch: (digests, call) => reader.prefetch(digests, this.upstream.blobs, call),
       write: (digest, chunks, call) => this.provenance.savedAfter(writer.write(digest, chunks, call)),
       writeBatch: (blobs, call) => this.provenance.savedAfter(writer.writeBatch(blobs, call)),

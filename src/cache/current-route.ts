@@ -4,6 +4,7 @@ import type { Digest } from '../reapi/digest.js';
 import type { longrunning, re } from '../reapi/messages.js';
 import type { OpenBlob } from '../store/blob-store.js';
 import type { CacheParts } from './cache-parts.js';
+import type { RouteChunks } from './chunks/route-chunks.js';
 import { ClusterRoute } from './cluster-route.js';
 import type { OpenClusters } from './open-clusters.js';
 import type { Provenance } from './provenance.js';
@@ -34,6 +35,10 @@ export class CurrentRoute implements Route {
 
   get blobs(): RouteBlobs {
     return this.target().blobs;
+  }
+
+  get chunks(): RouteChunks {
+    return this.target().route.chunks;
   }
 
   get results(): RouteResults {

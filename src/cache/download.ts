@@ -18,6 +18,8 @@ export interface BlobSource {
   readonly name: string;
   readonly blobs: BlobAccess;
   readonly provenance: Provenance;
+  /** Told whether a download's bytes had the right hash. */
+  readonly onVerdict?: (digest: Digest, isRight: boolean) => void;
 }
 
 /**
@@ -123,6 +125,7 @@ export class Download {
       await this.endReads();
       if (!isServedEarly) await this.inStore((writer) => writer.commit());
       this.source.provenance.add(this.digest);
+      this.source.onVerdict?.(this.digest, true);
       this.end('stored');
     } catch (cause) {
       const error = this.failure ?? StatusError.from(cause);
@@ -178,6 +181,7 @@ export class Download {
 
   private async fail(error: StatusError): Promise<void> {
     this.failure = error;
+    if (error.code === Code.DATA_LOSS) this.source.onVerdict?.(this.digest, false);
     const readsEnded = this.endReads();
     this.end('failed');
     await readsEnded;

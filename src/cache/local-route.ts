@@ -4,8 +4,9 @@ import type { Digest } from '../reapi/digest.js';
 import type { longrunning, re } from '../reapi/messages.js';
 import type { CacheParts } from './cache-parts.js';
 import { localCapabilities, localExecutionCapabilities } from './capabilities.js';
+import { localBlobsAndChunks } from './chunks/local-blobs-and-chunks.js';
+import { RouteChunks } from './chunks/route-chunks.js';
 import { InliningResults } from './inlining-results.js';
-import { LocalBlobs } from './local-blobs.js';
 import { LocalResults } from './local-results.js';
 import { routeKey } from './route-address.js';
 import type { LocalExecutor, Route, RouteBlobs, RouteOperations, RouteResults } from './route.js';
@@ -16,15 +17,17 @@ export class LocalRoute implements Route {
   readonly key: string;
   readonly cluster = undefined;
   readonly blobs: RouteBlobs;
+  readonly chunks: RouteChunks;
   readonly results: RouteResults;
 
   constructor(
     readonly instance: string,
-    { store, tables, clock }: CacheParts,
+    { store, chunks, tables, clock }: CacheParts,
     private readonly executor: () => LocalExecutor | undefined,
   ) {
     this.key = routeKey(this);
-    this.blobs = new LocalBlobs(store);
+    this.blobs = localBlobsAndChunks(store, chunks);
+    this.chunks = new RouteChunks(this.blobs, { store, chunks });
     const results = new LocalResults(tables.localResults, new RowScope(this.key), this.blobs, clock);
     this.results = new InliningResults(results, this.blobs);
   }

@@ -4,6 +4,7 @@ import type { Digest } from '../reapi/digest.js';
 import type { longrunning, re } from '../reapi/messages.js';
 import { type Cluster, clusterName } from '../upstream/upstream.js';
 import type { CacheParts } from './cache-parts.js';
+import { RouteChunks } from './chunks/route-chunks.js';
 import { ClusterRoute } from './cluster-route.js';
 import { CompleteResults } from './complete-results.js';
 import { InliningResults } from './inlining-results.js';
@@ -18,6 +19,7 @@ export class ReadOnlyRoute implements Route {
   readonly key: string;
   readonly cluster: string;
   readonly blobs: RouteBlobs;
+  readonly chunks: RouteChunks;
   readonly results: RouteResults;
   readonly provenance: Provenance;
   private readonly remote: ClusterRoute;
@@ -44,6 +46,7 @@ export class ReadOnlyRoute implements Route {
       findMissing: async (digests, call) => remote.findMissing(await local.findMissing(digests), call),
       repair: () => local.repair(),
     };
+    this.chunks = new RouteChunks(this.blobs, parts, { chunks: this.remote.chunks.upstream });
 
     const ours = new LocalResults(
       tables.localResults,

@@ -3,6 +3,7 @@ import type { Call } from '../reapi/call.js';
 import type { Digest } from '../reapi/digest.js';
 import type { longrunning, re } from '../reapi/messages.js';
 import type { OpenBlob } from '../store/blob-store.js';
+import type { RouteChunks } from './chunks/route-chunks.js';
 import type { RecentUse } from './recent-use.js';
 import type { Relay } from './relay.js';
 import type { UpstreamOperations } from '../upstream/upstream.js';
@@ -16,6 +17,8 @@ export interface RouteBlobs extends BlobAccess {
    * lacks is left out, and is not taken for a loss.
    */
   prefetch?(digests: readonly Digest[], call: Call): Promise<Digest[]>;
+  /** Like `findMissing`, for a client that may be asking about chunks: one within a blob counts, and stays there. */
+  findUnreadable?(digests: readonly Digest[]): Promise<Digest[]>;
   /** Whether the cluster was seen to have the blob within `existenceFor`. Never true of a local route. */
   isKnownUpstream(digest: Digest): boolean;
   /** Like `findMissing`, but a copy here never counts. A local route has no cluster, which so lacks them all. */
@@ -71,6 +74,7 @@ export interface Route {
   /** The instance name as the cluster sees it, or that of the local namespace. */
   readonly instance: string;
   readonly blobs: RouteBlobs;
+  readonly chunks: RouteChunks;
   readonly results: RouteResults;
   /** A route that runs no actions may have none. */
   readonly operations?: RouteOperations;

@@ -1,5 +1,5 @@
 import { Code, StatusError, invalidArgument } from '../base/status-error.js';
-import type { Routes } from '../cache/route.js';
+import type { RouteBlobs, Routes } from '../cache/route.js';
 import type { Blob, BlobAccess } from '../reapi/blob-access.js';
 import type { Call } from '../reapi/call.js';
 import { DigestFunction } from '../reapi/digest-function.js';
@@ -26,13 +26,13 @@ export function serveCas(dispatcher: Dispatcher, routes: Routes): void {
 }
 
 async function findMissing(
-  blobs: BlobAccess,
+  blobs: RouteBlobs,
   request: re.FindMissingBlobsRequest,
   call: Call,
 ): Promise<re.IFindMissingBlobsResponse> {
   const fn = functionOf(request.digestFunction, request.blobDigests);
   const digests = request.blobDigests.map((message) => Digest.fromMessage(fn, message));
-  const missing = await blobs.findMissing(digests, call);
+  const missing = await (blobs.findUnreadable?.(digests) ?? blobs.findMissing(digests, call));
   return { missingBlobDigests: missing.map((digest) => digest.toMessage()) };
 }
 

@@ -14,6 +14,7 @@ import { type Outputs, serveBazelOutputService } from './bazel-output-service.js
 import { serveByteStream } from './byte-stream-service.js';
 import { serveCapabilities } from './capabilities-service.js';
 import { serveCas } from './cas-service.js';
+import { serveChunks } from './chunk-service.js';
 import { Dispatcher } from './dispatcher.js';
 import { serveExecution } from './execution-service.js';
 import {
@@ -63,6 +64,7 @@ export class GrpcServer {
 
     serveCapabilities(this.dispatcher, routes);
     serveCas(this.dispatcher, routes);
+    serveChunks(this.dispatcher, routes);
     serveByteStream(this.dispatcher, routes, limits.uploads);
     serveActionCache(this.dispatcher, routes);
     serveExecution(this.dispatcher, routes);

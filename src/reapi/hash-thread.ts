@@ -44,7 +44,7 @@ export class HashThread {
   private send(request: HashRequest): Promise<HashReply> {
     if (this.failure) return Promise.reject(this.failure);
     return new Promise((resolve, reject) => {
-      this.worker.postMessage(request, request.step.kind === 'bytes' ? [request.step.bytes.buffer] : []);
+      this.worker.postMessage(request, 'bytes' in request.step ? [request.step.bytes.buffer] : []);
       if (this.owed.push({ resolve, reject }) === 1) this.worker.ref();
     });
   }

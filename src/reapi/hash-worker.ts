@@ -1,10 +1,13 @@
 import { readSync } from 'node:fs';
+import { isDeepStrictEqual } from 'node:util';
 import { parentPort } from 'node:worker_threads';
 import { DigestFunction, type Hasher } from './digest-function.js';
+import { FastCdc, type FastCdcParams } from './fast-cdc.js';
 
 export type HashStep =
   | { readonly kind: 'bytes'; readonly bytes: Uint8Array<ArrayBuffer> }
   | { readonly kind: 'file'; readonly fd: number; readonly position: number; readonly lengthBytes: number }
+  | { readonly kind: 'cut'; readonly bytes: Uint8Array<ArrayBuffer>; readonly params: FastCdcParams; readonly isEnd: boolean }
   | { readonly kind: 'digest' | 'discard' };
 
 export interface HashRequest {
@@ -18,6 +21,7 @@ export interface HashRequest {
 export interface HashReply {
   readonly hash?: string;
   readonly readBytes?: number;
+  readonly chunks?: readonly { readonly hash: string; readonly sizeBytes: number }[];
   readonly failure?: string;
   /** A step's buffer, handed back: this thread would be slow to collect it. */
   readonly spent?: ArrayBuffer;
@@ -25,6 +29,7 @@ export interface HashReply {
 
 const hashers = new Map<number, Hasher>();
 let readBuffer = Buffer.alloc(0);
+let cutter: FastCdc | undefined;
 
 function answer({ job, fnId, sizeBytes, step }: HashRequest): HashReply {
   const hasher = hashers.get(job) ?? DigestFunction.byId(fnId).createHasher(sizeBytes);
@@ -38,6 +43,15 @@ function answer({ job, fnId, sizeBytes, step }: HashRequest): HashReply {
       const readBytes = readSync(step.fd, readBuffer, 0, step.lengthBytes, step.position);
       hasher.update(readBuffer.subarray(0, readBytes));
       return { readBytes };
+    }
+    case 'cut': {
+      if (!cutter || !isDeepStrictEqual(cutter.params, step.params)) cutter = new FastCdc(step.params);
+      const fn = DigestFunction.byId(fnId);
+      const chunks = Array.from(cutter.cut(step.bytes, step.isEnd), (chunk) => ({
+        hash: fn.hash(chunk),
+        sizeBytes: chunk.length,
+      }));
+      return { chunks, spent: step.bytes.buffer };
     }
     case 'digest':
       hashers.delete(job);

@@ -63,6 +63,8 @@ export const ContentAddressableStorage = {
     re.BatchUpdateBlobsResponse,
   ),
   batchReadBlobs: method(`${CAS}/BatchReadBlobs`, re.BatchReadBlobsRequest, re.BatchReadBlobsResponse),
+  splitBlob: method(`${CAS}/SplitBlob`, re.SplitBlobRequest, re.SplitBlobResponse),
+  spliceBlob: method(`${CAS}/SpliceBlob`, re.SpliceBlobRequest, re.SpliceBlobResponse),
   getTree: method(`${CAS}/GetTree`, re.GetTreeRequest, re.GetTreeResponse, 'responses'),
 };
 

@@ -8,6 +8,7 @@ import { BatchingBlobs } from './batching-blobs.js';
 import type { GrpcChannel } from './grpc-channel.js';
 import { KnownCapabilities } from './known-capabilities.js';
 import { ReapiBlobs } from './reapi-blobs.js';
+import { ReapiChunks } from './reapi-chunks.js';
 import { UpstreamCompression } from './upstream-compression.js';
 import { ReapiOperations } from './reapi-operations.js';
 import type { Upstream, UpstreamExecutor, UpstreamResults } from './upstream.js';
@@ -15,6 +16,7 @@ import type { Upstream, UpstreamExecutor, UpstreamResults } from './upstream.js'
 /** An instance of a cluster that speaks the Remote Execution API. */
 export class ReapiUpstream implements Upstream {
   readonly blobs: BlobAccess;
+  readonly chunks: ReapiChunks;
   readonly results: UpstreamResults;
   readonly executor: UpstreamExecutor;
   private readonly announced: KnownCapabilities;
@@ -33,6 +35,7 @@ export class ReapiUpstream implements Upstream {
       async (call) => (await announced.get(call)).cacheCapabilities?.maxBatchTotalSizeBytes ?? 0,
       (call) => channel.credentials.identityOf(call),
     );
+    this.chunks = new ReapiChunks(channel, instanceName, announced);
     this.results = {
       get: (action, call, request = {}) => this.getResult(action, request, call),
       update: (_action, request, call) =>

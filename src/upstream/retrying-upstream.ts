@@ -3,11 +3,12 @@ import type { Call } from '../reapi/call.js';
 import type { re } from '../reapi/messages.js';
 import { retry } from './retry.js';
 import { RetryingBlobs } from './retrying-blobs.js';
-import type { Upstream, UpstreamExecutor, UpstreamResults } from './upstream.js';
+import type { Upstream, UpstreamChunks, UpstreamExecutor, UpstreamResults } from './upstream.js';
 
 /** Retries what is safe to repeat. An execution is not: whether to run it again is its client's choice. */
 export class RetryingUpstream implements Upstream {
   readonly blobs: RetryingBlobs;
+  readonly chunks: UpstreamChunks | undefined;
   readonly results: UpstreamResults;
   readonly executor: UpstreamExecutor | undefined;
 
@@ -16,6 +17,12 @@ export class RetryingUpstream implements Upstream {
     private readonly clock: Clock,
   ) {
     this.blobs = new RetryingBlobs(inner.blobs, clock);
+    const { chunks } = inner;
+    this.chunks = chunks && {
+      support: (call) => retry(() => chunks.support(call), call, clock),
+      split: (digest, call) => chunks.split(digest, call),
+      splice: (digest, list, call) => chunks.splice(digest, list, call),
+    };
     this.results = {
       get: (action, call, request) => retry(() => inner.results.get(action, call, request), call, clock),
       update: (action, request, call) =>

@@ -3,6 +3,7 @@ import type { ClusterConfig } from '../config/config.js';
 import type { BlobAccess } from '../reapi/blob-access.js';
 import type { Call } from '../reapi/call.js';
 import type { Digest } from '../reapi/digest.js';
+import type { FastCdcParams } from '../reapi/fast-cdc.js';
 import type { longrunning, protobuf, re } from '../reapi/messages.js';
 
 export interface UpstreamResults {
@@ -25,6 +26,25 @@ export interface UpstreamExecutor {
   wait(request: re.IWaitExecutionRequest, call: Call): AsyncIterable<longrunning.Operation>;
 }
 
+export interface ChunkSupport {
+  readonly splits: boolean;
+  readonly splices: boolean;
+  readonly params: FastCdcParams | undefined;
+}
+
+export interface ChunkList {
+  readonly chunks: Digest[];
+  readonly isFastCdc: boolean;
+}
+
+/** A split or a splice is tried once: the caller has the plain transfer to fall back on. */
+export interface UpstreamChunks {
+  support(call: Call): Promise<ChunkSupport>;
+  /** The sizes add up, but nothing is hashed. */
+  split(digest: Digest, call: Call): Promise<ChunkList>;
+  splice(digest: Digest, list: ChunkList, call: Call): Promise<void>;
+}
+
 /** One instance of a cluster, whatever protocol it speaks. Its errors name the cluster. */
 export interface Upstream {
   /**
@@ -32,6 +52,7 @@ export interface Upstream {
    * only the caller can produce the chunks again.
    */
   readonly blobs: BlobAccess;
+  readonly chunks?: UpstreamChunks;
   readonly results: UpstreamResults;
   /** A plain cache has none. */
   readonly executor: UpstreamExecutor | undefined;
