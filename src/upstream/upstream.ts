@@ -52,7 +52,8 @@ export interface Upstream {
    * only the caller can produce the chunks again.
    */
   readonly blobs: BlobAccess;
-  readonly chunks?: UpstreamChunks;
+  /** Nothing if the protocol has no SplitBlob and SpliceBlob. */
+  readonly chunks: UpstreamChunks | undefined;
   readonly results: UpstreamResults;
   /** A plain cache has none. */
   readonly executor: UpstreamExecutor | undefined;

@@ -1,4 +1,3 @@
-import { Readable } from 'node:stream';
 import type { Log } from '../../base/log.js';
 import { Code, StatusError } from '../../base/status-error.js';
 import type { BlobAccess } from '../../reapi/blob-access.js';
@@ -9,7 +8,7 @@ import type { BlobStore, OpenBlob } from '../../store/blob-store.js';
 import { isRefusal } from '../../upstream/cluster-error.js';
 import { Semaphore } from '../../upstream/semaphore.js';
 import type { UpstreamChunks } from '../../upstream/upstream.js';
-import { bytesOf, chunksOf } from '../blob-chunks.js';
+import { chunksOf } from '../blob-chunks.js';
 import type { ChunkIndex } from './chunk-index.js';
 import { inOrder } from './in-order.js';
 
@@ -56,15 +55,13 @@ export class ChunkedUpload {
     }
     const send = async (chunk: Digest, own: Call): Promise<void> => {
       const start = offsets.get(chunk.key) as number;
-      await this.blobs.write(chunk, Readable.from([await bytesOf(blob, start, start + chunk.sizeBytes)]), own);
+      await this.blobs.write(chunk, pace.over(chunksOf(blob, start, start + chunk.sizeBytes)), own);
     };
     const distinct = [...new Map(chunks.map((chunk) => [chunk.key, chunk])).values()];
     const missing = await this.blobs.findMissing(distinct, call);
-    const paced = (chunk: Digest, own: Call): Promise<void> =>
-      pace.take(chunk.sizeBytes).then(() => send(chunk, own));
     await this.uploads.acquire(call.signal);
     try {
-      const sent = inOrder(missing, paced, call)[Symbol.asyncIterator]();
+      const sent = inOrder(missing, send, call)[Symbol.asyncIterator]();
       while (!(await sent.next()).done);
     } finally {
       this.uploads.release();
@@ -85,30 +82,36 @@ function suits({ sizeBytes, hash }: Digest, params: FastCdcParams): boolean {
 class Pace {
   private readonly stream: AsyncIterator<Uint8Array>;
   private creditBytes = 0;
-  private lastTurn: Promise<void> = Promise.resolve();
+  private lastTurn = Promise.resolve(0);
 
   constructor(content: AsyncIterable<Uint8Array>) {
     this.stream = content[Symbol.asyncIterator]();
   }
 
-  take(sizeBytes: number): Promise<void> {
-    return (this.lastTurn = this.lastTurn.then(async () => {
-      while (this.creditBytes < sizeBytes) {
-        const next = await this.stream.next();
-        this.creditBytes += next.done ? Infinity : next.value.length;
-      }
-      this.creditBytes -= sizeBytes;
-    }));
-  }
-
+  /** In pieces no larger than the stream's own, so that a slow link sees no bursts. */
   async *over(parts: AsyncIterable<Uint8Array>): AsyncIterable<Uint8Array> {
     for await (const part of parts) {
-      await this.take(part.length);
-      yield part;
+      for (let rest = part; rest.length > 0; ) {
+        const grantedBytes = await this.take(rest.length);
+        yield rest.subarray(0, grantedBytes);
+        rest = rest.subarray(grantedBytes);
+      }
     }
   }
 
   close(): void {
     this.stream.return?.().catch(() => {});
+  }
+
+  private take(wantedBytes: number): Promise<number> {
+    return (this.lastTurn = this.lastTurn.then(async () => {
+      while (this.creditBytes === 0) {
+        const next = await this.stream.next();
+        this.creditBytes = next.done ? Infinity : next.value.length;
+      }
+      const grantedBytes = Math.min(wantedBytes, this.creditBytes);
+      this.creditBytes -= grantedBytes;
+      return grantedBytes;
+    }));
   }
 }
