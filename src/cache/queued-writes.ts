@@ -50,15 +50,7 @@ export class QueuedWrites {
 
   resultsOver(direct: RouteResults): RouteResults {
     return {
-      get: async (action, call, request) => {
-        const kept = await this.kept.get(action, call);
-        if (kept) return kept;
-        const askedAtMs = this.parts.clock.nowMs();
-        const result = await direct.get(action, call, request);
-        // A hit may have come from memory, or have taken several trips.
-        if (!result) this.queue.pacer.noteLookUp(askedAtMs);
-        return result;
-      },
+      get: async (action, call, request) => (await this.kept.get(action, call)) ?? direct.get(action, call, request),
       update: async (action, request, call) => {
         // Nothing overtakes an older result, or its own blobs, in a queue that is still draining.
         if (this.queue.shouldQueue() || this.queue.backlog.count > 0) return this.update(action, request, call);

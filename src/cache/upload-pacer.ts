@@ -1,27 +1,30 @@
 import type { Clock } from '../base/clock.js';
 
-/** A build counts as running for this long after its last look-up. */
-const BUILD_MS = 10_000;
+/** After this long with nothing to send, the machine may be on another network. */
+const FORGET_MS = 60_000;
 const FIRST_RATE = 256 * 1024;
-const MIN_RATE = 16 * 1024;
-/** A look-up that takes this much longer than the best one has waited behind our bytes. */
+const MIN_RATE = 64 * 1024;
+const PROBE_EVERY_MS = 100;
+/** A probe that takes this much longer than the best one has waited behind our bytes. */
 const TOLERATED_DELAY_MS = 25;
-const GROWTH = 1.1;
+const GROWTH = 1.2;
+const RETREAT = 0.7;
 const PIECE_MS = 20;
 const MIN_PIECE_BYTES = 4 * 1024;
 const MAX_PIECE_BYTES = 1024 * 1024;
 
 /**
  * Decides how fast a queue sends. An uplink that is kept full holds seconds of bytes, and each look-up of a build
- * would wait behind them. So during a build the rate grows while look-ups stay fast, and halves when they slow.
+ * would wait behind them. So the rate grows while round trips stay short, and falls when they lengthen.
  */
 export class UploadPacer {
   /** The user's limit, which always holds. */
   maxBytesPerSecond = Infinity;
-  private buildRate = FIRST_RATE;
-  private lookUpAtMs = -Infinity;
-  private bestLookUpMs = Infinity;
-  private changedAtMs = -Infinity;
+  private politeRate = FIRST_RATE;
+  private bestTripMs = Infinity;
+  private probedAtMs = -Infinity;
+  private isProbing = false;
+  private wasHeldBack = false;
   private freeAtMs = -Infinity;
   private hurries = 0;
 
@@ -33,42 +36,50 @@ export class UploadPacer {
     return Math.min(MAX_PIECE_BYTES, Math.max(MIN_PIECE_BYTES, bytes));
   }
 
-  /** Someone waits for the queue, so it yields to no build until the returned function is called. */
+  /** Someone waits for the queue, so it may fill the uplink until the returned function is called. */
   hurry(): () => void {
     this.hurries++;
     return () => void this.hurries--;
   }
 
-  /** For a look-up that surely went to the cluster. */
-  noteLookUp(askedAtMs: number): void {
+  /** Resolves when it is the turn of these bytes. `roundTrip` asks the cluster something small. */
+  async take(bytes: number, roundTrip: () => Promise<unknown>, signal: AbortSignal): Promise<void> {
     const nowMs = this.clock.nowMs();
-    if (nowMs - this.lookUpAtMs > BUILD_MS) {
-      // The machine may be on another network by now.
-      this.bestLookUpMs = Infinity;
-      this.buildRate = FIRST_RATE;
+    if (nowMs - this.freeAtMs > FORGET_MS) {
+      this.bestTripMs = Infinity;
+      this.politeRate = FIRST_RATE;
     }
-    this.lookUpAtMs = nowMs;
-    const tookMs = nowMs - askedAtMs;
-    this.bestLookUpMs = Math.min(this.bestLookUpMs, tookMs);
-    // Only a look-up that ran beside our bytes, and at the present rate, says anything about that rate.
-    if (askedAtMs < this.changedAtMs || this.freeAtMs < askedAtMs) return;
-    const isDelayed = tookMs > this.bestLookUpMs + TOLERATED_DELAY_MS;
-    this.buildRate = Math.max(MIN_RATE, this.buildRate * (isDelayed ? 0.5 : GROWTH));
-    this.changedAtMs = nowMs;
+    const turnAtMs = Math.max(nowMs, this.freeAtMs);
+    this.freeAtMs = turnAtMs + (bytes / this.rate()) * 1000;
+    if (turnAtMs <= nowMs) return;
+    this.wasHeldBack ||= this.rate() === this.politeRate;
+    if (this.hurries === 0 && !this.isProbing && nowMs - this.probedAtMs >= PROBE_EVERY_MS) {
+      void this.probe(roundTrip);
+    }
+    await this.clock.sleep(turnAtMs - nowMs, signal);
   }
 
-  /** Resolves when it is the turn of these bytes. */
-  async take(bytes: number, signal: AbortSignal): Promise<void> {
-    const rate = this.rate();
-    if (rate === Infinity) return;
-    const nowMs = this.clock.nowMs();
-    const turnAtMs = Math.max(nowMs, this.freeAtMs);
-    this.freeAtMs = turnAtMs + (bytes / rate) * 1000;
-    if (turnAtMs > nowMs) await this.clock.sleep(turnAtMs - nowMs, signal);
+  private async probe(roundTrip: () => Promise<unknown>): Promise<void> {
+    this.isProbing = true;
+    this.probedAtMs = this.clock.nowMs();
+    try {
+      await roundTrip();
+      const tookMs = this.clock.nowMs() - this.probedAtMs;
+      this.bestTripMs = Math.min(this.bestTripMs, tookMs);
+      if (tookMs > this.bestTripMs + TOLERATED_DELAY_MS) {
+        this.politeRate = Math.max(MIN_RATE, this.politeRate * RETREAT);
+      } else if (this.wasHeldBack) {
+        this.politeRate *= GROWTH;
+      }
+    } catch {
+      // The upload meets the same failure, and reports it.
+    } finally {
+      this.isProbing = false;
+      this.wasHeldBack = false;
+    }
   }
 
   private rate(): number {
-    const yields = this.hurries === 0 && this.clock.nowMs() - this.lookUpAtMs <= BUILD_MS;
-    return Math.min(this.maxBytesPerSecond, yields ? this.buildRate : Infinity);
+    return Math.min(this.maxBytesPerSecond, this.hurries === 0 ? this.politeRate : Infinity);
   }
 }

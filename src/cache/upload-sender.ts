@@ -57,7 +57,7 @@ export class UploadSender {
         else blobs.push({ digest, bytes });
       }
       const sizeBytes = blobs.reduce((sum, { bytes }) => sum + bytes.length, 0);
-      await this.pacer.take(sizeBytes, call.signal);
+      await this.pacer.take(sizeBytes, () => target.remote.recheck([first], call), call.signal);
       const answers = await target.remote.writeBatch(blobs, call);
       blobs.forEach(({ digest }, index) => failures.set(digest.key, answers[index]));
       this.sentBytes += sizeBytes;
@@ -90,7 +90,7 @@ export class UploadSender {
   private async stream(target: UploadTarget, digest: Digest, call: Call): Promise<void> {
     const blob = await this.local.open(digest);
     try {
-      await target.remote.write(digest, this.piecesOf(blob, call.signal), call);
+      await target.remote.write(digest, this.piecesOf(blob, target, call), call);
     } catch (error) {
       if (!hasCode(error, Code.ALREADY_EXISTS)) throw error;
     } finally {
@@ -98,10 +98,10 @@ export class UploadSender {
     }
   }
 
-  private async *piecesOf(blob: OpenBlob, signal: AbortSignal): AsyncIterable<Uint8Array> {
+  private async *piecesOf(blob: OpenBlob, { remote }: UploadTarget, call: Call): AsyncIterable<Uint8Array> {
     for (let start = 0; start < blob.digest.sizeBytes; ) {
       const end = Math.min(blob.digest.sizeBytes, start + Math.min(CHUNK_BYTES, this.pacer.pieceBytes));
-      await this.pacer.take(end - start, signal);
+      await this.pacer.take(end - start, () => remote.recheck([blob.digest], call), call.signal);
       yield await bytesOf(blob, start, end);
       this.sentBytes += end - start;
       const furthest = this.furthest.get(blob.digest) ?? 0;

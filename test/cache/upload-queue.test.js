@@ -167,31 +167,47 @@ describe('background uploads', () => {
 describe('UploadPacer', () => {
   let nowMs;
   let pacer;
+  let trip;
+
+  /** Ends the round trip in flight at its own time. */
+  async function sleep(durationMs) {
+    const wakeAtMs = nowMs + durationMs;
+    if (trip?.endsAtMs <= wakeAtMs) {
+      nowMs = trip.endsAtMs;
+      await trip.open();
+      trip = undefined;
+    }
+    nowMs = wakeAtMs;
+  }
+
   beforeEach(() => {
     nowMs = 0;
-    pacer = new UploadPacer({ nowMs: () => nowMs, sleep: async (durationMs) => void (nowMs += durationMs) });
+    pacer = new UploadPacer({ nowMs: () => nowMs, sleep });
+    trip = undefined;
   });
 
   it('keeps to the limit, even in a hurry', async () => {
     pacer.maxBytesPerSecond = 1000;
     pacer.hurry();
-    for (let count = 0; count < 5; count++) await pacer.take(500);
+    for (let count = 0; count < 5; count++) await pacer.take(500, assert.fail);
     assert.equal(nowMs, 2000);
   });
 
-  it('speeds up while look-ups are fast, slows when they are not, and yields only to a build', async () => {
-    const lookUp = async (tookMs) => {
-      await pacer.take(pacer.pieceBytes);
-      nowMs += tookMs;
-      pacer.noteLookUp(nowMs - tookMs);
-      return pacer.pieceBytes;
-    };
-    const idle = pacer.pieceBytes;
-    const first = await lookUp(40);
-    const faster = await lookUp(40);
-    assert.ok(first < faster && faster < idle);
-    assert.ok((await lookUp(200)) < first);
-    nowMs += 11_000;
-    assert.equal(pacer.pieceBytes, idle);
-  });
+  for (const linkRate of [300_000, 1_250_000, 50_000_000]) {
+    it(`uses most of a link of ${linkRate} bytes a second, and keeps its buffer short`, async () => {
+      let linkFreeAtMs = 0;
+      let sentBytes = 0;
+      let worstWaitMs = 0;
+      const roundTrip = () => (trip = { ...gate(), endsAtMs: Math.max(nowMs, linkFreeAtMs) + 40 }).opened;
+      while (nowMs < 60_000) {
+        const bytes = pacer.pieceBytes;
+        await pacer.take(bytes, roundTrip);
+        sentBytes += bytes;
+        worstWaitMs = Math.max(worstWaitMs, linkFreeAtMs - nowMs);
+        linkFreeAtMs = Math.max(nowMs, linkFreeAtMs) + (1000 * bytes) / linkRate;
+      }
+      assert.ok(sentBytes > 0.6 * 60 * linkRate, `sent ${sentBytes}`);
+      assert.ok(worstWaitMs < 200, `waited ${worstWaitMs} ms`);
+    });
+  }
 });
