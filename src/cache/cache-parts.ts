@@ -17,6 +17,9 @@ export interface CacheParts {
   readonly existence: ExistenceCache;
   readonly uploads: UploadQueues;
   readonly tables: Readonly<
-    Record<'chunkPlaces' | 'chunkLists' | 'existence' | 'provenance' | 'localResults' | 'upstreamResults', BoundedTable>
+    Record<
+      'chunkPlaces' | 'chunkLists' | 'existence' | 'provenance' | 'localResults' | 'upstreamResults',
+      BoundedTable
+    >
   >;
 }

@@ -76,7 +76,16 @@ export class Cache implements Routes {
     const chunks = new ChunkIndex(store, tables.chunkPlaces, tables.chunkLists);
     const existence = new ExistenceCache(tables.existence, existenceForMs, clock);
     const uploads = (this.uploads = new UploadQueues(database, { store, clock, log }));
-    this.parts = { store, clock, log, tables, chunks, existence, uploads, downloads: new Downloads(store, clock) };
+    this.parts = {
+      store,
+      clock,
+      log,
+      tables,
+      chunks,
+      existence,
+      uploads,
+      downloads: new Downloads(store, clock),
+    };
     this.connectUploads();
   }
 

@@ -103,7 +103,11 @@ export class ClusterRoute implements Route {
     return proxiedCapabilities(await this.upstream.capabilities(call));
   }
 
-  async *execute(action: Digest, request: re.ExecuteRequest, call: Call): AsyncIterable<longrunning.IOperation> {
+  async *execute(
+    action: Digest,
+    request: re.ExecuteRequest,
+    call: Call,
+  ): AsyncIterable<longrunning.IOperation> {
     await this.queued.deliverInputs(action, call);
     this.queued.forgetKept(action);
     yield* this.operations.execute(action, request, call);

@@ -50,10 +50,12 @@ export class QueuedWrites {
 
   resultsOver(direct: RouteResults): RouteResults {
     return {
-      get: async (action, call, request) => (await this.kept.get(action, call)) ?? direct.get(action, call, request),
+      get: async (action, call, request) =>
+        (await this.kept.get(action, call)) ?? direct.get(action, call, request),
       update: async (action, request, call) => {
         // Nothing overtakes an older result, or its own blobs, in a queue that is still draining.
-        if (this.queue.shouldQueue() || this.queue.backlog.count > 0) return this.update(action, request, call);
+        if (this.queue.shouldQueue() || this.queue.backlog.count > 0)
+          return this.update(action, request, call);
         this.forgetKept(action);
         return direct.update(action, request, call);
       },
@@ -83,7 +85,8 @@ export class QueuedWrites {
     await this.enqueue(digest, call, async () => {
       if (digest.sizeBytes <= SMALL_BLOB_BYTES) return store.put(digest, await gather(digest, chunks));
       const writer = await createWriterSoon(store, digest, call.signal);
-      if (!writer) throw resourceExhausted(`other writes hold the room in the cache for blob ${digest.toString()}`);
+      if (!writer)
+        throw resourceExhausted(`other writes hold the room in the cache for blob ${digest.toString()}`);
       await fill(writer, chunks);
     });
   }

@@ -100,6 +100,8 @@ export class UploadBacklog {
 
   /** A row that outlives its upload is only sent again after a restart. */
   private save(commit: Promise<void>): void {
-    this.saved = commit.catch((err: unknown) => this.log.warn({ err }, 'could not record the end of an upload'));
+    this.saved = commit.catch((err: unknown) =>
+      this.log.warn({ err }, 'could not record the end of an upload'),
+    );
   }
 }

@@ -200,7 +200,8 @@ export class UploadQueue {
     const { clock } = this.parts;
     const queue = `the upload queue of ${this.backlog.destination.name}`;
     const limit = `uploadQueue.maxSize is ${spellSize(this.maxSizeBytes)}`;
-    if (sizeBytes > this.maxSizeBytes) throw resourceExhausted(`${sizeBytes} bytes never fit ${queue}: ${limit}`);
+    if (sizeBytes > this.maxSizeBytes)
+      throw resourceExhausted(`${sizeBytes} bytes never fit ${queue}: ${limit}`);
     const leftMs = giveUpAtMs - clock.nowMs();
     if (this.problem !== undefined || leftMs <= 0) {
       const cause = this.problem ?? 'the cluster takes them more slowly than they come';

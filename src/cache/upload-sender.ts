@@ -99,7 +99,7 @@ export class UploadSender {
   }
 
   private async *piecesOf(blob: OpenBlob, { remote }: UploadTarget, call: Call): AsyncIterable<Uint8Array> {
-    for (let start = 0; start < blob.digest.sizeBytes; ) {
+    for (let start = 0; start < blob.digest.sizeBytes;) {
       const end = Math.min(blob.digest.sizeBytes, start + Math.min(CHUNK_BYTES, this.pacer.pieceBytes));
       await this.pacer.take(end - start, () => remote.recheck([blob.digest], call), call.signal);
       yield await bytesOf(blob, start, end);

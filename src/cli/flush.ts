@@ -29,7 +29,8 @@ function complaintsOf(queue: admin.IUploadQueue): string[] {
   });
   const unlisted = (queue.failed ?? 0) - failures.length;
   if (unlisted > 0) lines.push(`${name} did not get ${formatCount(unlisted, 'other upload')}`);
-  if (waiting) lines.push(`still queued for ${name}: ${describeWaiting(queue)}: ${problem || 'nothing moves'}`);
+  if (waiting)
+    lines.push(`still queued for ${name}: ${describeWaiting(queue)}: ${problem || 'nothing moves'}`);
   return lines;
 }
 
@@ -49,7 +50,9 @@ async function follow(request: admin.IFlushRequest): Promise<admin.IFlushProgres
     for await (const progress of daemon.stream(Admin.flush, request)) {
       last = progress;
       const left = progress.queues.filter(({ waiting }) => waiting);
-      const states = left.map((queue) => `${describeWaiting(queue)} left${queue.problem && `: ${queue.problem}`}`);
+      const states = left.map(
+        (queue) => `${describeWaiting(queue)} left${queue.problem && `: ${queue.problem}`}`,
+      );
       line.show([`Sent ${formatBytes(progress.sentBytes)}`, ...states].join('; '));
     }
   }).finally(() => line.clear());
@@ -65,7 +68,12 @@ async function flush({ stallTimeout, discard, json }: FlushOptions): Promise<voi
   if (json) {
     const withFailures = (queue: admin.IUploadQueue): object => ({
       ...queueToJson(queue),
-      failures: queue.failures?.map(({ kind, instance, digest, failure }) => ({ kind, instance, digest, failure })),
+      failures: queue.failures?.map(({ kind, instance, digest, failure }) => ({
+        kind,
+        instance,
+        digest,
+        failure,
+      })),
     });
     return printJson({ sentBytes, discarded, queues: queues.map(withFailures) });
   }

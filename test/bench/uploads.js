@@ -27,7 +27,9 @@ async function setUp(bench) {
     cleanup.add(await startDaemon({ config: { mount: false, clusters: { '': cluster } } }));
   const daemon = bench.watch(await start({ url: link.url, uploads: 'background' }));
   const flush = (...flags) =>
-    daemon.run(daemon.node, [join(daemon.project, 'dist/cli/main.js'), 'flush', ...flags], { timeoutMs: 120_000 });
+    daemon.run(daemon.node, [join(daemon.project, 'dist/cli/main.js'), 'flush', ...flags], {
+      timeoutMs: 120_000,
+    });
 
   async function build(salt, flags) {
     await workspace.run(['clean']);
@@ -58,7 +60,9 @@ async function setUp(bench) {
       assert.match(stderr, new RegExp(` ${ACTIONS} remote cache hit`));
       assert.equal(hashOutputs(workspace), outputs);
       await workspace.run(['clean']);
-      return [`The last round's flush took ${seconds.toFixed(0)} s. A second daemon then got all ${ACTIONS} hits.`];
+      return [
+        `The last round's flush took ${seconds.toFixed(0)} s. A second daemon then got all ${ACTIONS} hits.`,
+      ];
     },
   };
 }

@@ -4,14 +4,27 @@ import { Code } from '#clientd/base/status-error.js';
 import { UploadPacer } from '#clientd/cache/upload-pacer.js';
 import { flush } from '#clientd/daemon/flush.js';
 import { encode, re } from '#clientd/reapi/messages.js';
-import { MIB, assertBytes, blobOf, call, chunked, collect, gate, randomBlob, read, until, useCluster } from './rig.js';
+import {
+  MIB,
+  assertBytes,
+  blobOf,
+  call,
+  chunked,
+  collect,
+  gate,
+  randomBlob,
+  read,
+  until,
+  useCluster,
+} from './rig.js';
 
 describe('background uploads', () => {
   const world = useCluster();
   const config = (uploadQueue) => ({ ...world.cluster.config('main'), uploads: 'background', uploadQueue });
   const start = (uploadQueue) => world.restart({ clusters: [config(uploadQueue)] });
   const queue = () => world.rig.cache.uploads.all[0];
-  const injectIntoWrites = (fault) => ['write', 'batchUpdateBlobs'].forEach((name) => world.cluster.inject(name, fault));
+  const injectIntoWrites = (fault) =>
+    ['write', 'batchUpdateBlobs'].forEach((name) => world.cluster.inject(name, fault));
   const withToken = (token) => ({ ...call(), headers: new Map([['authorization', [token]]]) });
   const isThere = async ({ digest }) => (await world.direct.blobs.findMissing([digest], call())).length === 0;
 
@@ -22,14 +35,18 @@ describe('background uploads', () => {
 
   async function update(blobs, action = randomBlob(9).digest) {
     const outputFiles = blobs.map(({ digest }, index) => ({ path: `${index}`, digest: digest.toMessage() }));
-    const request = new re.UpdateActionResultRequest({ actionDigest: action.toMessage(), actionResult: { outputFiles } });
+    const request = new re.UpdateActionResultRequest({
+      actionDigest: action.toMessage(),
+      actionResult: { outputFiles },
+    });
     await world.route.results.update(action, request, call());
     return action;
   }
 
   async function flushed(request) {
     const { all } = world.rig.cache.uploads;
-    return (await collect(flush(all, { stallMs: 20_000, ...request }, systemClock, call().signal))).at(-1).queues[0];
+    return (await collect(flush(all, { stallMs: 20_000, ...request }, systemClock, call().signal))).at(-1)
+      .queues[0];
   }
 
   beforeEach(() => start());
@@ -67,7 +84,9 @@ describe('background uploads', () => {
   });
 
   it('refuses wrong bytes, and does not send what the cluster has', async () => {
-    await assert.rejects(write({ ...randomBlob(MIB), bytes: Buffer.alloc(MIB) }), { code: Code.INVALID_ARGUMENT });
+    await assert.rejects(write({ ...randomBlob(MIB), bytes: Buffer.alloc(MIB) }), {
+      code: Code.INVALID_ARGUMENT,
+    });
     await write(await world.put(2 * MIB));
     await flushed();
     assert.equal(world.cluster.calls('write'), 0);
@@ -131,7 +150,10 @@ describe('background uploads', () => {
 
     queue().pause('the line is cut');
     const third = await write(randomBlob(1000));
-    await assert.rejects(write(randomBlob(1000)), { code: Code.RESOURCE_EXHAUSTED, message: /is full.*line is cut/ });
+    await assert.rejects(write(randomBlob(1000)), {
+      code: Code.RESOURCE_EXHAUSTED,
+      message: /is full.*line is cut/,
+    });
     queue().wake();
     await flushed();
     for (const blob of [first, second, third]) assert.ok(await isThere(blob));
@@ -146,7 +168,10 @@ describe('background uploads', () => {
     const message = (type, fields) => write(blobOf(encode(type, fields)));
     const root = await message(re.Directory, { files: [{ name: 'in', digest: input.digest.toMessage() }] });
     const command = await message(re.Command, { arguments: ['true'] });
-    const action = await message(re.Action, { commandDigest: command.digest.toMessage(), inputRootDigest: root.digest.toMessage() });
+    const action = await message(re.Action, {
+      commandDigest: command.digest.toMessage(),
+      inputRootDigest: root.digest.toMessage(),
+    });
     world.cluster.inject('execute', { answer: { name: 'run', done: true } });
     await collect(world.route.execute(action.digest, new re.ExecuteRequest({}), call()));
     for (const blob of [input, root, command, action]) assert.ok(await isThere(blob));

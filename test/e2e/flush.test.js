@@ -35,14 +35,20 @@ describe('clientd flush', () => {
     const token = randomBytes(16).toString('hex');
     await upload(blob, token);
     await daemon.kill();
-    const files = readdirSync(daemon.home, { recursive: true, withFileTypes: true }).filter((entry) => entry.isFile());
-    for (const { parentPath, name } of files) assert.ok(!readFileSync(join(parentPath, name)).includes(token), name);
+    const files = readdirSync(daemon.home, { recursive: true, withFileTypes: true }).filter((entry) =>
+      entry.isFile(),
+    );
+    for (const { parentPath, name } of files)
+      assert.ok(!readFileSync(join(parentPath, name)).includes(token), name);
 
     await daemon.start();
     const stuck = await clientd('flush', '--stall-timeout', '1s');
     assert.equal(stuck.code, 1);
     assert.match(stuck.stderr, /still queued for the default cluster .*1 upload .*no credentials/);
-    assert.match((await clientd('status')).stdout, /Uploads +\(default\): 1 upload \(97.7 KiB\) queued; waiting/);
+    assert.match(
+      (await clientd('status')).stdout,
+      /Uploads +\(default\): 1 upload \(97.7 KiB\) queued; waiting/,
+    );
 
     world.cluster.heal();
     const { code, stdout } = await clientd('flush', '--json');
