@@ -100,5 +100,7 @@ export interface BlobStore {
   adopt(digest: Digest, path: string): Promise<void>;
   /** Keeps a blob, stored now or later, from eviction until the returned function is called. In memory only. */
   hold(digest: Digest): () => void;
+  /** The last few blobs of over 2 MiB that were stored and are still here, newest first. In memory only. */
+  latestLargeBlobs(): Digest[];
   usage(): StoreUsage;
 }

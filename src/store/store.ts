@@ -1,5 +1,6 @@
 import { join } from 'node:path';
 import { setImmediate } from 'node:timers/promises';
+import { LRUCache } from 'lru-cache';
 import { type Clock, untilAborted } from '../base/clock.js';
 import type { Log } from '../base/log.js';
 import { Code, StatusError, dataLoss, unavailable } from '../base/status-error.js';
@@ -29,6 +30,8 @@ import { Trash } from './trash.js';
 import { SequenceMarks } from './use-marks.js';
 
 const BLOBS_PER_CHECK_STEP = 64;
+const LARGE_BLOB_BYTES = 2 * 1024 * 1024;
+const LATEST_LARGE_BLOBS = 1024;
 
 export interface StoreOptions {
   /** The cache folder. The store keeps to `store/` in it. */
@@ -59,6 +62,7 @@ export class Store implements BlobStore {
   private readonly disk: DiskRoom;
   private readonly syncer: FileSyncer;
   private readonly intake: Intake;
+  private readonly largeBlobs = new LRUCache<string, Digest>({ max: LATEST_LARGE_BLOBS });
   private closed: Promise<void> | undefined;
 
   private constructor(
@@ -255,6 +259,10 @@ export class Store implements BlobStore {
     }
   }
 
+  latestLargeBlobs(): Digest[] {
+    return [...this.largeBlobs.values()].filter((digest) => this.contains(digest));
+  }
+
   usage(): StoreUsage {
     return this.budget.usage();
   }
@@ -295,6 +303,7 @@ export class Store implements BlobStore {
   private async storing<T>(digest: Digest, work: () => Promise<T>): Promise<T> {
     try {
       this.stop.signal.throwIfAborted();
+      if (digest.sizeBytes > LARGE_BLOB_BYTES) this.largeBlobs.set(digest.key, digest);
       return await work();
     } catch (cause) {
       const error = StatusError.from(cause);

@@ -1,7 +1,10 @@
 import assert from 'node:assert/strict';
 import { once } from 'node:events';
 import { createServer } from 'node:net';
+import { join } from 'node:path';
+import { buffer } from 'node:stream/consumers';
 import { Code } from '#clientd/base/status-error.js';
+import { ChunkedDownload } from '#clientd/cache/chunks/chunked-download.js';
 import { Digest } from '#clientd/reapi/digest.js';
 import { DEFAULT_FAST_CDC, FastCdc } from '#clientd/reapi/fast-cdc.js';
 import { Capabilities, ContentAddressableStorage as Cas } from '#clientd/reapi/methods.js';
@@ -61,7 +64,7 @@ describe('chunks', function () {
     const rewrite = ({ cacheCapabilities }) =>
       Object.assign(cacheCapabilities, { splitBlobSupport: false, spliceBlobSupport: false, fastCdc_2020Params: null });
     plain.inject('getCapabilities', { rewrite });
-    const clusters = { link: link.url, faulty: faulty.url, plain: plain.url, ro: { url: faulty.url, readOnly: true } };
+    const clusters = { link: link.url, faulty: faulty.url, plain: plain.url, queued: { url: faulty.url, uploads: 'background' }, ro: { url: faulty.url, readOnly: true } };
     daemon = cleanup.add(await startDaemon({ config: { clusters, ...(fuseProblem() && { mount: false }) } }));
     client = cleanup.add(connect(daemon.url));
   });
@@ -170,6 +173,54 @@ describe('chunks', function () {
     assert.equal(await blobFiles(), before);
   });
 
+  it('keeps a chunk that is opened as a file after its blob is evicted', async function () {
+    requireFuse(this);
+    const bytes = fresh(3 * MIB);
+    const digest = await client.put(bytes, { instance: 'local' });
+    const [first, second] = await split(digest, 'local');
+    const file = `$MOUNT/cas/local/blobs/file/${blobName(first)}`;
+    await daemon.shell(`ln "${file}" "$MOUNT/scratch/chunk"; head -c1 "${file}"`);
+    await daemon.run(daemon.node, [join(daemon.project, 'dist/cli/main.js'), 'gc', '--to', '0']);
+    assert.deepEqual(await client.findMissing([digest, second], { instance: 'local' }), [digest, second]);
+    assert.equal((await daemon.shell('openssl sha256 -r "$MOUNT/scratch/chunk"')).split(' ')[0], first.hash);
+  });
+
+  it('reuses a blob that never moved as chunks', async () => {
+    const built = fresh(8 * MIB);
+    await client.put(built, { instance: 'ro' });
+    const bytes = edited(built);
+    await cluster.put(bytes);
+    await assertReads(client, bytes, 'ro');
+    assert.ok(faulty.bytesServed() < bytes.length / 2);
+  });
+
+  it('sends queued uploads as chunks', async () => {
+    const first = fresh();
+    await split(await cluster.put(first), '', cluster);
+    const bytes = edited(first);
+    await client.put(bytes, { instance: 'queued' });
+    await daemon.run(daemon.node, [join(daemon.project, 'dist/cli/main.js'), 'flush']);
+    assert.equal(faulty.calls('spliceBlob'), 1);
+    assert.ok(faulty.calls('write') <= 2);
+    await assertReads(cluster, bytes);
+  });
+
+  it("cuts by the cluster's parameters", async () => {
+    const params = { avgChunkSizeBytes: 65536, seed: 9 };
+    const rewrite = (answer) => (answer.cacheCapabilities.fastCdc_2020Params = params);
+    faulty.inject('getCapabilities', { rewrite });
+    const instanceName = 'faulty/local/seeded';
+    const { cacheCapabilities } = await client.unary(Capabilities.getCapabilities, { instanceName });
+    assert.deepEqual({ ...cacheCapabilities.fastCdc_2020Params }, params);
+    const bytes = fresh(3 * MIB);
+    await client.put(bytes, { instance: instanceName });
+    const { request } = faulty.log.find(({ method }) => method === 'spliceBlob');
+    assert.deepEqual(
+      request.chunkDigests.map(({ sizeBytes }) => sizeBytes),
+      Array.from(new FastCdc({ averageBytes: 65536, seed: 9 }).cut(bytes, true), ({ length }) => length),
+    );
+  });
+
   it('leaves a splice to a cluster that has the chunks', async () => {
     const bytes = fresh();
     await splice(digestOf(bytes), await split(await cluster.put(bytes), '', cluster), 'faulty');
@@ -223,6 +274,18 @@ describe('chunks', function () {
       assert.equal((await client.findMissing([digest], { instance: 'local' })).length, 1);
       await assertReads(client, bytes, 'faulty');
     });
+  });
+
+  it('resumes a download within a chunk', async () => {
+    const bytes = fresh();
+    const digest = digestOf(bytes);
+    const parts = partsOf(bytes);
+    const chunks = parts.map((part) => digestOf(part));
+    const held = { has: () => true, read: async (chunk) => parts[chunks.indexOf(chunk)] };
+    const upstream = { support: async () => ({ splits: true }), split: async () => ({ chunks }) };
+    const offset = chunks[0].sizeBytes + 7;
+    const rest = new ChunkedDownload(undefined, upstream, held).read(digest, offset, { signal: new AbortController().signal });
+    assert.ok((await buffer(rest)).equals(bytes.subarray(offset)));
   });
 
   it('never serves a chunk from a wrong place', async () => {

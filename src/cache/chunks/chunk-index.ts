@@ -1,3 +1,4 @@
+import { LRUCache } from 'lru-cache';
 import { Code, hasCode, resourceExhausted } from '../../base/status-error.js';
 import { cutBlob } from '../../reapi/cut-blob.js';
 import { Digest } from '../../reapi/digest.js';
@@ -15,10 +16,15 @@ export const MAX_CHUNKS = 200_000;
 const OFFSET_BYTES = 6;
 const CUTS_AT_ONCE = 4;
 const ROWS_PER_TURN = 1000;
+const MAX_RECORDED_BLOBS = 4096;
+const SIMILAR_SIZE_SHARE = 1 / 8;
+/** A download waits for the guess to be cut, which takes seconds for this much. */
+const MAX_GUESS_BYTES = 1024 * 1024 * 1024;
 
 /** Where the chunks of stored blobs lie, so that they can be read without being stored. A row is only a hint. */
 export class ChunkIndex {
   private readonly cuts = new Semaphore(CUTS_AT_ONCE);
+  private readonly recorded = new LRUCache<string, true>({ max: MAX_RECORDED_BLOBS });
 
   constructor(
     private readonly store: BlobStore,
@@ -59,6 +65,7 @@ export class ChunkIndex {
 
   /** Notes that `blob` is `chunks` in a row. The newest blob with a chunk wins, as it will be evicted last. */
   async record(blob: Digest, chunks: readonly Digest[]): Promise<void> {
+    this.recorded.set(blob.key, true);
     let offset = 0;
     for (const [index, chunk] of chunks.entries()) {
       const isPart = chunk.sizeBytes > 0 && chunk.sizeBytes < blob.sizeBytes;
@@ -82,6 +89,27 @@ export class ChunkIndex {
     const chunks = this.listAt(key) ?? (await this.cutAfresh(key, blob, params, signal));
     await this.record(digest, chunks);
     return chunks;
+  }
+
+  /**
+   * Cutting every blob as it is stored would slow all writes. So when a blob is wanted, this cuts the one that is
+   * likeliest to be another version of it: a recent one of nearly its size, such as an output that was built here.
+   */
+  async cutSimilar(wanted: Digest, params: FastCdcParams, signal: AbortSignal): Promise<void> {
+    if (wanted.sizeBytes > MAX_GUESS_BYTES) return;
+    const distance = ({ sizeBytes }: Digest): number => Math.abs(sizeBytes - wanted.sizeBytes);
+    const [nearest] = this.store
+      .latestLargeBlobs()
+      .filter((digest) => digest.fn === wanted.fn && !this.recorded.has(digest.key))
+      .filter((digest) => distance(digest) <= SIMILAR_SIZE_SHARE * wanted.sizeBytes)
+      .sort((one, other) => distance(one) - distance(other));
+    const blob = nearest && this.store.open(nearest);
+    if (!blob) return;
+    try {
+      await this.cut(blob, params, signal);
+    } finally {
+      blob.close();
+    }
   }
 
   private async cutAfresh(

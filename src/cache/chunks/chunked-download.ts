@@ -68,15 +68,19 @@ export class ChunkedDownload {
   }
 
   private async listOf(digest: Digest, call: Call): Promise<Digest[] | undefined> {
-    if (this.mislisted.has(digest.key) || !(await this.cluster.support(call)).splits) return undefined;
+    const { splits, params } = await this.cluster.support(call);
+    if (!splits || this.mislisted.has(digest.key)) return undefined;
     const known = this.unproven.get(digest.key);
     if (known) return known;
     const patience = new AbortController();
     const timer = setTimeout(() => patience.abort(), SPLIT_TIMEOUT_MS);
     try {
       const signal = AbortSignal.any([call.signal, patience.signal]);
-      const { chunks } = await this.cluster.split(digest, { ...call, signal });
-      return chunks.every((chunk) => chunk.sizeBytes <= MAX_CHUNK_BYTES) ? chunks : undefined;
+      const { chunks, isFastCdc } = await this.cluster.split(digest, { ...call, signal });
+      if (chunks.some((chunk) => chunk.sizeBytes > MAX_CHUNK_BYTES)) return undefined;
+      const isMostlyNew = chunks.filter((chunk) => this.index.has(chunk)).length < chunks.length / 2;
+      if (params && isFastCdc && isMostlyNew) await this.index.cutSimilar(digest, params, call.signal);
+      return chunks;
     } catch (cause) {
       this.giveUp(digest, cause, call);
       return undefined;

@@ -9,7 +9,7 @@ import { ChunkReads } from './chunk-reads.js';
 const MIN_CHUNK_BYTES = DEFAULT_FAST_CDC.averageBytes / 4;
 
 /**
- * A local route's blobs, among which are the chunks of each. A client reads a chunk in place. But a file, a result
+ * A local route's blobs, among which are the chunks of each. A client reads a chunk in place. But an open file, a result
  * or an action that names one pins and holds it by its own digest, so for them it is stored.
  */
 export function localBlobsAndChunks(store: BlobStore, index: ChunkIndex): RouteBlobs {
