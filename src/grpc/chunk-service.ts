@@ -20,7 +20,11 @@ export function serveChunks(dispatcher: Dispatcher, routes: Routes): void {
     const route = routes.resolve(request.instanceName, call.authority);
     const digest = blobOf(request);
     const chunks = request.chunkDigests.map((message) => Digest.fromMessage(digest.fn, message));
-    await route.chunks.splice(digest, { chunks, isFastCdc: request.chunkingFunction === FAST_CDC_2020 }, call);
+    await route.chunks.splice(
+      digest,
+      { chunks, isFastCdc: request.chunkingFunction === FAST_CDC_2020 },
+      call,
+    );
     return { blobDigest: digest.toMessage() };
   });
 }

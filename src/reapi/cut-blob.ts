@@ -22,7 +22,7 @@ export async function cutBlob(
   const job = HashThread.startJob(fn, sizeBytes);
   let buffer = new ArrayBuffer(Math.min(sizeBytes, STEP_BYTES + maxChunkBytes(params)));
   try {
-    for (let position = 0; position < sizeBytes; ) {
+    for (let position = 0; position < sizeBytes;) {
       signal.throwIfAborted();
       const bytes = new Uint8Array(buffer, 0, Math.min(buffer.byteLength, sizeBytes - position));
       if ((await blob.read(bytes, position)) < bytes.length)

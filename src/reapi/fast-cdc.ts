@@ -74,7 +74,7 @@ export class FastCdc {
   /** Cuts from a boundary on. Unless `isEnd`, it leaves the tail in which a chunk could reach past `bytes`. */
   *cut(bytes: Uint8Array, isEnd: boolean): Iterable<Uint8Array> {
     const neededBytes = isEnd ? 1 : maxChunkBytes(this.params);
-    for (let rest = bytes; rest.length >= neededBytes; ) {
+    for (let rest = bytes; rest.length >= neededBytes;) {
       const length = this.firstLength(rest);
       yield rest.subarray(0, length);
       rest = rest.subarray(length);

@@ -7,7 +7,12 @@ import { FastCdc, type FastCdcParams } from './fast-cdc.js';
 export type HashStep =
   | { readonly kind: 'bytes'; readonly bytes: Uint8Array<ArrayBuffer> }
   | { readonly kind: 'file'; readonly fd: number; readonly position: number; readonly lengthBytes: number }
-  | { readonly kind: 'cut'; readonly bytes: Uint8Array<ArrayBuffer>; readonly params: FastCdcParams; readonly isEnd: boolean }
+  | {
+      readonly kind: 'cut';
+      readonly bytes: Uint8Array<ArrayBuffer>;
+      readonly params: FastCdcParams;
+      readonly isEnd: boolean;
+    }
   | { readonly kind: 'digest' | 'discard' };
 
 export interface HashRequest {

@@ -62,9 +62,19 @@ describe('chunks', function () {
     faulty = cleanup.add(await FaultyCluster.start(far.url));
     plain = cleanup.add(await FaultyCluster.start(far.url));
     const rewrite = ({ cacheCapabilities }) =>
-      Object.assign(cacheCapabilities, { splitBlobSupport: false, spliceBlobSupport: false, fastCdc_2020Params: null });
+      Object.assign(cacheCapabilities, {
+        splitBlobSupport: false,
+        spliceBlobSupport: false,
+        fastCdc_2020Params: null,
+      });
     plain.inject('getCapabilities', { rewrite });
-    const clusters = { link: link.url, faulty: faulty.url, plain: plain.url, queued: { url: faulty.url, uploads: 'background' }, ro: { url: faulty.url, readOnly: true } };
+    const clusters = {
+      link: link.url,
+      faulty: faulty.url,
+      plain: plain.url,
+      queued: { url: faulty.url, uploads: 'background' },
+      ro: { url: faulty.url, readOnly: true },
+    };
     daemon = cleanup.add(await startDaemon({ config: { clusters, ...(fuseProblem() && { mount: false }) } }));
     client = cleanup.add(connect(daemon.url));
   });
@@ -118,7 +128,9 @@ describe('chunks', function () {
       const putParts = (bytes) => Promise.all(partsOf(bytes).map((part) => client.put(part, { instance })));
 
       it('announces both calls, and splits a blob into chunks that can be read', async () => {
-        const { cacheCapabilities: cache } = await client.unary(Capabilities.getCapabilities, { instanceName: instance });
+        const { cacheCapabilities: cache } = await client.unary(Capabilities.getCapabilities, {
+          instanceName: instance,
+        });
         assert.deepEqual(
           [cache.splitBlobSupport, cache.spliceBlobSupport, cache.fastCdc_2020Params.avgChunkSizeBytes],
           [true, true, 512 * 1024],
@@ -126,7 +138,10 @@ describe('chunks', function () {
         const bytes = fresh(3 * MIB);
         const digest = await (instance === 'local' ? client : cluster).put(bytes, { instance: 'local' });
         const chunks = await split(digest, instance);
-        assert.deepEqual(chunks.map(String), partsOf(bytes).map((part) => String(digestOf(part))));
+        assert.deepEqual(
+          chunks.map(String),
+          partsOf(bytes).map((part) => String(digestOf(part))),
+        );
         const request = { instanceName: instance, digests: chunks.map((chunk) => chunk.toMessage()) };
         const { responses } = await client.unary(Cas.batchReadBlobs, request);
         assert.ok(Buffer.concat(responses.map(({ data }) => data)).equals(bytes));
@@ -149,8 +164,14 @@ describe('chunks', function () {
         const bytes = fresh(3 * MIB);
         const digest = digestOf(bytes);
         const chunks = await putParts(bytes);
-        await assert.rejects(splice(digest, chunks.slice(1), instance), { code: Code.INVALID_ARGUMENT, message: /add up/ });
-        await assert.rejects(splice(digest, chunks.toReversed(), instance), { code: Code.INVALID_ARGUMENT, message: /hash/ });
+        await assert.rejects(splice(digest, chunks.slice(1), instance), {
+          code: Code.INVALID_ARGUMENT,
+          message: /add up/,
+        });
+        await assert.rejects(splice(digest, chunks.toReversed(), instance), {
+          code: Code.INVALID_ARGUMENT,
+          message: /hash/,
+        });
         const absent = digestOf(fresh(chunks[0].sizeBytes));
         await assert.rejects(splice(digest, chunks.with(0, absent), instance), {
           code: Code.NOT_FOUND,
@@ -258,7 +279,8 @@ describe('chunks', function () {
       'a chunk is lost': () => faulty.inject('read', { code: Code.NOT_FOUND, times: 1 }),
       'a chunk is wrong': () => faulty.corrupt(1),
       'the split fails': () => faulty.inject('splitBlob', { code: Code.UNIMPLEMENTED }),
-      'the sizes do not add up': () => faulty.inject('splitBlob', { rewrite: (list) => list.chunkDigests.pop() }),
+      'the sizes do not add up': () =>
+        faulty.inject('splitBlob', { rewrite: (list) => list.chunkDigests.pop() }),
     };
     for (const [name, inject] of Object.entries(faults)) {
       it(`falls back to a plain read if ${name}`, async () => {
@@ -284,7 +306,9 @@ describe('chunks', function () {
     const held = { has: () => true, read: async (chunk) => parts[chunks.indexOf(chunk)] };
     const upstream = { support: async () => ({ splits: true }), split: async () => ({ chunks }) };
     const offset = chunks[0].sizeBytes + 7;
-    const rest = new ChunkedDownload(undefined, upstream, held).read(digest, offset, { signal: new AbortController().signal });
+    const rest = new ChunkedDownload(undefined, upstream, held).read(digest, offset, {
+      signal: new AbortController().signal,
+    });
     assert.ok((await buffer(rest)).equals(bytes.subarray(offset)));
   });
 

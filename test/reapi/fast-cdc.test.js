@@ -47,7 +47,10 @@ describe('FastCDC 2020', () => {
       assert.ok(Buffer.concat(parts).equals(bytes));
       for (const { length } of parts.slice(0, -1))
         assert.ok(length >= params.averageBytes / 4 && length <= params.averageBytes * 4);
-      assert.deepEqual((await cut(bytes, params, fn)).map(String), parts.map((part) => String(digestOf(part, fn))));
+      assert.deepEqual(
+        (await cut(bytes, params, fn)).map(String),
+        parts.map((part) => String(digestOf(part, fn))),
+      );
     }
   });
 

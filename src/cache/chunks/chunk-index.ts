@@ -132,7 +132,7 @@ export class ChunkIndex {
     const list = this.lists.get(key)?.value;
     if (!list) return undefined;
     const chunks: Digest[] = [];
-    for (let offset = 0; offset < list.length; ) {
+    for (let offset = 0; offset < list.length;) {
       const chunk = Digest.readFrom(list, offset);
       chunks.push(chunk);
       offset += chunk.storedLength;

@@ -15,7 +15,9 @@ export class ChunkReads implements Reads {
   ) {}
 
   read(digest: Digest, range: ByteRange, call: Call): AsyncIterable<Uint8Array> {
-    return this.index.has(digest) ? this.readChunk(digest, range, call) : this.inner.read(digest, range, call);
+    return this.index.has(digest)
+      ? this.readChunk(digest, range, call)
+      : this.inner.read(digest, range, call);
   }
 
   async readBatch(digests: readonly Digest[], call: Call): Promise<(Uint8Array | StatusError)[]> {
@@ -34,7 +36,10 @@ export class ChunkReads implements Reads {
   private async *readChunk(digest: Digest, range: ByteRange, call: Call): AsyncIterable<Uint8Array> {
     const end = endOf(digest, range);
     const bytes = await this.index.read(digest);
-    if (!bytes) return yield* this.inner.read(digest, range, call);
+    if (!bytes) {
+      yield* this.inner.read(digest, range, call);
+      return;
+    }
     for (let start = range.offset; start < end; start += CHUNK_BYTES) {
       yield bytes.subarray(start, Math.min(end, start + CHUNK_BYTES));
     }

@@ -91,7 +91,7 @@ class Pace {
   /** In pieces no larger than the stream's own, so that a slow link sees no bursts. */
   async *over(parts: AsyncIterable<Uint8Array>): AsyncIterable<Uint8Array> {
     for await (const part of parts) {
-      for (let rest = part; rest.length > 0; ) {
+      for (let rest = part; rest.length > 0;) {
         const grantedBytes = await this.take(rest.length);
         yield rest.subarray(0, grantedBytes);
         rest = rest.subarray(grantedBytes);
