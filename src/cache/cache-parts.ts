@@ -17,9 +17,6 @@ export interface CacheParts {
   readonly existence: ExistenceCache;
   readonly uploads: UploadQueues;
   readonly tables: Readonly<
-    Record<
-      'chunkPlaces' | 'chunkLists' | 'existence' | 'provenance' | 'localResults' | 'upstreamResults',
-      BoundedTable
-    >
+    Record<'chunkPlaces' | 'chunkLists' | 'existence' | 'provenance' | 'localResults' | 'upstreamResults' | 'capabilities' | 'offline', BoundedTable>
   >;
 }

@@ -1,12 +1,13 @@
 import { LRUCache } from 'lru-cache';
 import type { Clock } from '../base/clock.js';
 import type { Log } from '../base/log.js';
-import { Code, hasCode, notFound, quote } from '../base/status-error.js';
+import { Code, hasCode, invalidArgument, notFound, quote } from '../base/status-error.js';
 import type { ClusterConfig } from '../config/config.js';
 import type { BlobStore } from '../store/blob-store.js';
 import type { Database } from '../store/database.js';
 import type { CredentialState } from '../upstream/credentials/cluster-credentials.js';
 import type { ClusterHealth } from '../upstream/grpc-channel.js';
+import type { Outage } from '../upstream/reachability.js';
 import type { UpstreamTimeouts } from '../upstream/upstream.js';
 import { BoundedTable, type Pruning } from './bounded-table.js';
 import type { CacheParts } from './cache-parts.js';
@@ -16,6 +17,7 @@ import { CurrentRoute } from './current-route.js';
 import { Downloads } from './downloads.js';
 import { ExistenceCache } from './existence-cache.js';
 import { LocalRoute } from './local-route.js';
+import { OfflineChoice } from './offline-choice.js';
 import { OpenClusters } from './open-clusters.js';
 import { RecentUse } from './recent-use.js';
 import { Relay } from './relay.js';
@@ -44,6 +46,7 @@ export interface ClusterState {
   readonly config: ClusterConfig;
   readonly health: ClusterHealth;
   readonly credentials: CredentialState;
+  readonly outage: Outage | undefined;
 }
 
 /** Every route, over one store. */
@@ -53,12 +56,13 @@ export class Cache implements Routes {
   readonly uploads: UploadQueues;
   private readonly clusters: OpenClusters;
   private readonly parts: CacheParts;
+  private readonly offlineChoice: OfflineChoice;
   private readonly routes = new LRUCache<string, Route>({ max: MAX_ROUTE_OBJECTS });
   private executor: LocalExecutor | undefined;
 
   constructor({ clusters, existenceForMs, store, database, clock, log, timeouts }: CacheOptions) {
     this.recent = new RecentUse(clock);
-    this.clusters = new OpenClusters(clock, timeouts);
+    this.clusters = new OpenClusters(clock, timeouts, log, () => this.holdUploadsWhileOffline());
     this.clusters.set(clusters);
     this.relay = new Relay(this.clusters);
     const table = (name: string, shareOfStore: number, pruning?: Pruning): BoundedTable => {
@@ -72,7 +76,10 @@ export class Cache implements Routes {
       chunkLists: table('chunk-lists', 0.002),
       localResults: table('local-results', 0.05),
       upstreamResults: table('upstream-results', 0.02),
+      capabilities: table('capabilities', 0),
+      offline: table('offline', 0),
     };
+    this.offlineChoice = new OfflineChoice(tables.offline);
     const chunks = new ChunkIndex(store, tables.chunkPlaces, tables.chunkLists);
     const existence = new ExistenceCache(tables.existence, existenceForMs, clock);
     const uploads = (this.uploads = new UploadQueues(database, { store, clock, log }));
@@ -107,11 +114,32 @@ export class Cache implements Routes {
     this.executor = executor;
   }
 
+  /** Of all clusters, without `prefixes`. Resolves once it is saved, and those going online have been probed. */
+  async setOffline(isOffline: boolean, prefixes?: readonly string[]): Promise<void> {
+    const clusters = (prefixes ?? this.prefixes).map((prefix) => {
+      const cluster = this.clusters.byPrefix.get(prefix);
+      if (cluster) return cluster;
+      const known = this.prefixes.map(quote).join(', ') || 'none';
+      throw invalidArgument(`no cluster has the prefix ${quote(prefix)}; configured: ${known}`);
+    });
+    const choice = this.offlineChoice.read();
+    if (!isOffline && !prefixes) choice.clear();
+    for (const { config } of clusters) {
+      if (!isOffline) choice.delete(config.prefix);
+      else if (!choice.has(config.prefix)) choice.set(config.prefix, this.parts.clock.nowMs());
+    }
+    const saved = this.offlineChoice.write(choice);
+    this.applyOfflineChoice();
+    await saved;
+    await Promise.all(clusters.map(({ reachability }) => reachability.refresh()));
+  }
+
   clusterStates(): ClusterState[] {
     return [...this.clusters.byPrefix.values()].map((cluster) => ({
       config: cluster.config,
       health: cluster.health(),
       credentials: cluster.credentialState(),
+      outage: cluster.reachability.outage,
     }));
   }
 
@@ -152,7 +180,28 @@ export class Cache implements Routes {
     await Promise.all(Object.values(this.parts.tables).map((table) => table.close()));
   }
 
+  private applyOfflineChoice(): void {
+    const choice = this.offlineChoice.read();
+    for (const [prefix, { reachability }] of this.clusters.byPrefix) {
+      const sinceMs = choice.get(prefix);
+      if (sinceMs === undefined) reachability.release();
+      else reachability.force(sinceMs);
+    }
+  }
+
+  private holdUploadsWhileOffline(): void {
+    for (const { config, reachability } of this.clusters.byPrefix.values()) {
+      const queue = this.uploads.of(config);
+      queue.alsoQueuesWhen = () => reachability.outage !== undefined;
+      if (reachability.outage) queue.pause(reachability.outage.error.message);
+      else queue.wake();
+    }
+  }
+
   private connectUploads(): void {
+    // First, so that nothing leaves for a cluster that was taken offline.
+    this.applyOfflineChoice();
+    this.holdUploadsWhileOffline();
     this.uploads.connect(
       [...this.clusters.byPrefix.values()].map((cluster) => ({
         config: cluster.config,

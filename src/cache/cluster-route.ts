@@ -1,7 +1,10 @@
+import { failedPrecondition } from '../base/status-error.js';
 import type { Call } from '../reapi/call.js';
 import type { Digest } from '../reapi/digest.js';
 import type { longrunning, re } from '../reapi/messages.js';
+import type { Reachability } from '../upstream/reachability.js';
 import { type Cluster, type Upstream, clusterName } from '../upstream/upstream.js';
+import type { WatchedCluster } from '../upstream/watched-upstream.js';
 import type { CacheParts } from './cache-parts.js';
 import { CachedResults } from './cached-results.js';
 import { proxiedCapabilities } from './capabilities.js';
@@ -12,9 +15,12 @@ import { ClusterExecution } from './cluster-execution.js';
 import { CompleteResults } from './complete-results.js';
 import { ExistenceCachingBlobs } from './existence-caching-blobs.js';
 import { InliningResults } from './inlining-results.js';
+import { OfflineResults } from './offline-results.js';
+import { withOfflineWrites } from './offline-writes.js';
 import { Provenance } from './provenance.js';
 import { QueuedWrites } from './queued-writes.js';
 import { ReadThrough } from './read-through.js';
+import { rememberedCapabilities } from './remembered-capabilities.js';
 import { Repairer } from './repairer.js';
 import { routeKey } from './route-address.js';
 import type { BlobOrigin, Route, RouteBlobs, RouteResults } from './route.js';
@@ -38,11 +44,13 @@ export class ClusterRoute implements Route {
   private readonly repairer: Repairer;
   private readonly name: string;
   private readonly upstream: Upstream;
+  private readonly reachability: Reachability;
+  private readonly scope: RowScope;
   private readonly chunking: ChunkingBlobs;
   private readonly remoteBlobs: ExistenceCachingBlobs;
 
   constructor(
-    cluster: Cluster,
+    cluster: WatchedCluster,
     readonly instance: string,
     private readonly parts: CacheParts,
   ) {
@@ -51,7 +59,8 @@ export class ClusterRoute implements Route {
     this.key = routeKey(this);
     this.name = clusterName(cluster.config);
     this.upstream = cluster.instance(instance);
-    const scope = RowScope.atCluster(cluster.config, this.key);
+    const reachability = (this.reachability = cluster.reachability);
+    const scope = (this.scope = RowScope.atCluster(cluster.config, this.key));
     this.provenance = new Provenance(tables.provenance, RowScope.atCluster(cluster.config, this.cluster));
     this.cachedResults = new CachedResults(
       this.upstream.results,
@@ -65,14 +74,16 @@ export class ClusterRoute implements Route {
     this.remoteBlobs = new ExistenceCachingBlobs(this.chunking, existence, scope, clock, onLoss);
     this.repairer = new Repairer(this.remoteBlobs, this.provenance, parts);
     const direct = this.throughStore(cluster, parts);
-    this.queued = new QueuedWrites(parts.uploads.of(cluster.config), instance, scope, direct, parts);
-    this.blobs = this.queued.blobs;
+    const queue = parts.uploads.of(cluster.config);
+    this.queued = new QueuedWrites(queue, instance, scope, direct, parts);
+    this.blobs = withOfflineWrites(this.queued.blobs, { reachability, queue, instance, store: parts.store });
     this.chunks = new RouteChunks(this.blobs, parts, {
       chunks: this.upstream.chunks,
       onSpliced: (digest) => this.remoteBlobs.remember([digest]),
     });
-    const complete = new CompleteResults(this.cachedResults, this.blobs, parts.store);
-    this.results = new InliningResults(this.queued.resultsOver(complete), this.blobs);
+    const complete = new CompleteResults(this.cachedResults, this.queued.blobs, parts.store);
+    const results = new OfflineResults(this.queued.resultsOver(complete), reachability, scope, parts);
+    this.results = new InliningResults(results, this.blobs);
     this.uploadTarget = {
       remote: this.remoteBlobs,
       blobs: direct,
@@ -100,17 +111,21 @@ export class ClusterRoute implements Route {
   }
 
   async capabilities(call: Call): Promise<re.IServerCapabilities> {
-    return proxiedCapabilities(await this.upstream.capabilities(call));
+    const table = this.parts.tables.capabilities;
+    return proxiedCapabilities(await rememberedCapabilities(this.upstream, table, this.scope, call));
   }
 
-  async *execute(
-    action: Digest,
-    request: re.ExecuteRequest,
-    call: Call,
-  ): AsyncIterable<longrunning.IOperation> {
+  async *execute(action: Digest, request: re.ExecuteRequest, call: Call): AsyncIterable<longrunning.IOperation> {
+    this.refuseToExecuteOffline();
     await this.queued.deliverInputs(action, call);
     this.queued.forgetKept(action);
     yield* this.operations.execute(action, request, call);
+  }
+
+  /** Bazel retries UNAVAILABLE for seconds before it falls back. That rides out a restart, but no long outage. */
+  private refuseToExecuteOffline(): void {
+    const { outage, isLasting } = this.reachability;
+    if (outage) throw isLasting ? failedPrecondition(outage.error.message) : outage.error;
   }
 
   private throughStore(cluster: Cluster, { store, downloads, clock }: CacheParts): RouteBlobs {

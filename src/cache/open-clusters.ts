@@ -1,17 +1,20 @@
 import { setMaxListeners } from 'node:events';
 import type { Clock } from '../base/clock.js';
+import type { Log } from '../base/log.js';
 import { type StatusError, unavailable } from '../base/status-error.js';
 import type { ClusterConfig } from '../config/config.js';
 import { isSameCluster } from '../config/same-cluster.js';
 import { type GrpcCluster, openCluster } from '../upstream/open-cluster.js';
+import { Reachability } from '../upstream/reachability.js';
 import type { UpstreamTimeouts } from '../upstream/upstream.js';
+import { type WatchedCluster, WatchedUpstream } from '../upstream/watched-upstream.js';
 import { RoutingTable } from './routing-table.js';
 
 /** How long the calls on a cluster that was replaced or removed may go on. */
 export const DRAIN_MS = 60_000;
 const MAX_DRAINING = 64;
 
-export interface OpenCluster extends GrpcCluster {
+export interface OpenCluster extends GrpcCluster, WatchedCluster {
   /** Aborts when the cluster stops being the one under its prefix. */
   readonly replaced: AbortSignal;
 }
@@ -28,6 +31,9 @@ export class OpenClusters {
   constructor(
     private readonly clock: Clock,
     private readonly timeouts: UpstreamTimeouts | undefined,
+    private readonly log: Log,
+    /** Called when a cluster goes offline or comes back. */
+    private readonly onChange: () => void,
   ) {}
 
   set(configs: readonly ClusterConfig[]): void {
@@ -53,7 +59,15 @@ export class OpenClusters {
     const replacement = new AbortController();
     // One listener for each lazy file that waits.
     setMaxListeners(0, replacement.signal);
-    const cluster = { ...openCluster(config, this.clock, this.timeouts), replaced: replacement.signal };
+    const { clock, timeouts, log, onChange } = this;
+    const plain = openCluster(config, clock, timeouts);
+    const reachability = new Reachability(plain, { clock, log, onChange, silenceMs: timeouts?.silenceMs });
+    const cluster: OpenCluster = {
+      ...plain,
+      reachability,
+      instance: (name) => new WatchedUpstream(plain, name, reachability),
+      replaced: replacement.signal,
+    };
     this.replacements.set(cluster, replacement);
     return cluster;
   }
@@ -62,6 +76,7 @@ export class OpenClusters {
     // Transient, so that a client tries again, and so reaches the cluster's successor.
     const reason = unavailable('a reload of the config changed or removed this cluster');
     const countdown = new AbortController();
+    cluster.reachability.close();
     this.draining.set(cluster, countdown);
     this.clock.sleep(DRAIN_MS, countdown.signal).then(
       () => this.end(cluster, reason),
@@ -75,6 +90,7 @@ export class OpenClusters {
   private end(cluster: OpenCluster, reason?: StatusError): void {
     this.draining.get(cluster)?.abort();
     this.draining.delete(cluster);
+    cluster.reachability.close();
     cluster.close(reason);
   }
 }

@@ -2,7 +2,8 @@ import { failedPrecondition } from '../base/status-error.js';
 import type { Call } from '../reapi/call.js';
 import type { Digest } from '../reapi/digest.js';
 import type { longrunning, re } from '../reapi/messages.js';
-import { type Cluster, clusterName } from '../upstream/upstream.js';
+import { clusterName } from '../upstream/upstream.js';
+import type { WatchedCluster } from '../upstream/watched-upstream.js';
 import type { CacheParts } from './cache-parts.js';
 import { RouteChunks } from './chunks/route-chunks.js';
 import { ClusterRoute } from './cluster-route.js';
@@ -10,6 +11,7 @@ import { CompleteResults } from './complete-results.js';
 import { InliningResults } from './inlining-results.js';
 import { LocalBlobs } from './local-blobs.js';
 import { LocalResults } from './local-results.js';
+import { OfflineResults } from './offline-results.js';
 import type { Provenance } from './provenance.js';
 import type { BlobOrigin, Route, RouteBlobs, RouteResults } from './route.js';
 import { RowScope } from './row-scope.js';
@@ -26,7 +28,7 @@ export class ReadOnlyRoute implements Route {
   private readonly name: string;
 
   constructor(
-    cluster: Cluster,
+    cluster: WatchedCluster,
     readonly instance: string,
     parts: CacheParts,
   ) {
@@ -48,19 +50,16 @@ export class ReadOnlyRoute implements Route {
     };
     this.chunks = new RouteChunks(this.blobs, parts, { chunks: this.remote.chunks.upstream });
 
-    const ours = new LocalResults(
-      tables.localResults,
-      RowScope.atCluster(cluster.config, this.key),
-      this.blobs,
-      clock,
-    );
+    const scope = RowScope.atCluster(cluster.config, this.key);
+    const ours = new LocalResults(tables.localResults, scope, this.blobs, clock);
     const theirs = new CompleteResults(this.remote.cachedResults, this.blobs, store);
     const layered: RouteResults = {
       get: async (action, call, request) =>
         (await ours.get(action, call)) ?? theirs.get(action, call, request),
       update: (action, request) => ours.update(action, request),
     };
-    this.results = new InliningResults(layered, this.blobs);
+    const offline = new OfflineResults(layered, cluster.reachability, scope, parts);
+    this.results = new InliningResults(offline, this.blobs);
   }
 
   isOnlyCopyHere(digest: Digest, origin?: BlobOrigin): boolean {

@@ -140,6 +140,8 @@ export class Relay {
     }
     const cluster = this.clusters.byPrefix.get(prefix);
     if (!cluster) throw failedPrecondition(`cluster ${quote(prefix)} is no longer configured`);
+    const { outage } = cluster.reachability;
+    if (outage) throw outage.error;
     return cluster;
   }
 

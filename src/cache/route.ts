@@ -23,6 +23,8 @@ export interface RouteBlobs extends BlobAccess {
   isKnownUpstream(digest: Digest): boolean;
   /** Like `findMissing`, but a copy here never counts. A local route has no cluster, which so lacks them all. */
   findMissingUpstream(digests: readonly Digest[], call: Call): Promise<Digest[]>;
+  /** Whether the cluster is offline by choice, or has been for so long that a build should not count on it. */
+  isOfflineForLong?(): boolean;
   /** When the cluster was last found to have lost a blob. What the existence cache said until then is void. */
   lastLossAtMs?(): number;
   /**

@@ -14,6 +14,7 @@ import { addUploadCommand } from './upload.js';
 import { addFetchCommand } from './fetch.js';
 import { addFlushCommand } from './flush.js';
 import { addGcCommand } from './gc.js';
+import { addOfflineCommands } from './offline.js';
 import { addOutputsCommand } from './outputs.js';
 import { addReloadCommand } from './reload.js';
 import { addCompletionCommand } from './completion.js';
@@ -44,6 +45,7 @@ function createProgram(): Command {
   addConfigCommand(program);
   addStatusCommand(program);
   addReloadCommand(program);
+  addOfflineCommands(program);
   addOutputsCommand(program);
   addFetchCommand(program);
   addFlushCommand(program);

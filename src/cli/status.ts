@@ -3,6 +3,7 @@ import type { admin } from '../reapi/messages.js';
 import { ExitCode, defineCommand } from './command.js';
 import { DaemonClient, isNotRunning } from './daemon-client.js';
 import { describeWaiting, queueToJson } from './flush.js';
+import { describeOutage, outageToJson } from './offline.js';
 import {
   formatBytes,
   formatCount,
@@ -66,6 +67,7 @@ function toJson(status: admin.Status): object {
       url: cluster.url,
       healthy: !cluster.problem,
       problem: cluster.problem || null,
+      offline: outageToJson(cluster.outage),
       lastSuccessAt: timeOrNull(cluster.lastSuccessAtMs),
       lastFailureAt: timeOrNull(cluster.lastFailureAtMs),
       lastFailure: cluster.lastFailure || null,
@@ -94,10 +96,13 @@ function describeCredentials({
     : paint('red', `${text}, expired ${formatDuration(-leftMs)} ago`);
 }
 
+function describeHealth({ outage, problem }: admin.ICluster): string {
+  if (outage) return describeOutage(outage);
+  return problem ? paint('red', `failing: ${printable(problem)}`) : paint('green', 'healthy');
+}
+
 function describeCluster(cluster: admin.ICluster): string[] {
-  const health = cluster.problem
-    ? paint('red', `failing: ${printable(cluster.problem)}`)
-    : paint('green', 'healthy');
+  const health = describeHealth(cluster);
   return [
     'Cluster',
     `${cluster.prefix || '(default)'}, ${cluster.url}: ${health}; ${describeCredentials(cluster)}`,

@@ -74,6 +74,13 @@ export class Administrator implements Administration {
     return { needsRestart: await this.parts.liveConfig.reload() };
   }
 
+  async setOffline({ isOffline, prefixes }: admin.SetOfflineRequest): Promise<admin.ISetOfflineResponse> {
+    const isForAll = prefixes.length === 0;
+    await this.parts.cache.setOffline(isOffline, isForAll ? undefined : prefixes);
+    const clusters = await this.clusters(false);
+    return { clusters: clusters.filter(({ prefix }) => isForAll || prefixes.includes(prefix ?? '')) };
+  }
+
   async listOutputPaths(call: Call): Promise<admin.IListOutputPathsResponse> {
     await this.parts.store.settled();
     return { outputPaths: await this.outputPaths.measureAll(call) };
@@ -127,7 +134,7 @@ export class Administrator implements Administration {
         probed.map(async ({ config: { prefix } }) => [prefix, await this.probe(prefix)] as const),
       ),
     );
-    return cache.clusterStates().map(({ config, health, credentials }) => ({
+    return cache.clusterStates().map(({ config, health, credentials, outage }) => ({
       prefix: config.prefix,
       url: config.url,
       lastSuccessAtMs: health.lastSuccessAtMs,
@@ -136,6 +143,10 @@ export class Administrator implements Administration {
       credentialSource: credentials.source,
       credentialsExpireAtMs: credentials.expiresAtMs,
       ...outcomes.get(config.prefix),
+      ...(outage && {
+        problem: outage.error.message,
+        outage: { sinceMs: outage.sinceMs, isForced: outage.isForced, cause: outage.cause },
+      }),
     }));
   }
 

@@ -10,6 +10,7 @@ export interface Administration {
   listOutputPaths(call: Call): Promise<admin.IListOutputPathsResponse>;
   removeOutputPath(request: admin.RemoveOutputPathRequest): Promise<admin.IOutputPath>;
   collectGarbage(request: admin.CollectGarbageRequest, call: Call): Promise<admin.ICollectGarbageResponse>;
+  setOffline(request: admin.SetOfflineRequest): Promise<admin.ISetOfflineResponse>;
   verify(request: admin.VerifyRequest, call: Call): AsyncIterable<admin.IVerifyProgress>;
   flush(request: admin.FlushRequest, call: Call): AsyncIterable<admin.IFlushProgress>;
   fetch(request: admin.FetchRequest, call: Call): AsyncIterable<admin.IFetchProgress>;
@@ -22,6 +23,7 @@ export function serveAdmin(dispatcher: Dispatcher, daemon: Administration): void
   dispatcher.unary(Admin.listOutputPaths, (_, call) => daemon.listOutputPaths(call));
   dispatcher.unary(Admin.removeOutputPath, (request) => daemon.removeOutputPath(request));
   dispatcher.unary(Admin.collectGarbage, (request, call) => daemon.collectGarbage(request, call));
+  dispatcher.unary(Admin.setOffline, (request) => daemon.setOffline(request));
   dispatcher.serverStream(Admin.verify, (request, call) => daemon.verify(request, call));
   dispatcher.serverStream(Admin.flush, (request, call) => daemon.flush(request, call));
   dispatcher.serverStream(Admin.fetch, (request, call) => daemon.fetch(request, call));

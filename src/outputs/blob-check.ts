@@ -20,10 +20,12 @@ const MAX_PASSES = 3;
 /**
  * Before a build, makes sure that every lazy file of its output path can be read. What the cluster lacks and we
  * hold is pinned, and uploaded again. A file that nobody has is removed, so that Bazel builds it again.
+ * A cluster that is offline for long counts as having nothing that is not here.
  */
 export class BlobCheck {
   private removed = 0;
   private hasUploads = false;
+  private readonly isOffline: boolean;
   private failure: StatusError | undefined;
   /** Ends the questions in flight once one has failed. */
   private readonly givingUp = new AbortController();
@@ -33,7 +35,9 @@ export class BlobCheck {
     private readonly store: BlobStore,
     private readonly build: Build,
     private readonly log: Log,
-  ) {}
+  ) {
+    this.isOffline = build.route.blobs.isOfflineForLong?.() ?? false;
+  }
 
   async run(rootId: number, call: Call): Promise<void> {
     const { blobs } = this.build.route;
@@ -46,8 +50,9 @@ export class BlobCheck {
     call.signal.throwIfAborted();
 
     const outputPath = this.build.record.id;
+    const what = this.isOffline ? 'outputs that only an offline cluster has' : 'lost outputs';
     if (this.removed > 0)
-      this.log.info({ outputPath, files: this.removed }, 'removed lost outputs, to be built again');
+      this.log.info({ outputPath, files: this.removed }, `removed ${what}, to be built again`);
     if (this.failure)
       this.log.warn({ outputPath, cause: this.failure.message }, 'cannot check the outputs; they stay');
     else if (this.hasUploads) await this.startUploads(rootId, call);
@@ -90,11 +95,15 @@ export class BlobCheck {
         const { digest } = file.inode.content;
         if (missing.size === 0 || !missing.has(digest.key)) {
           this.keep(file, false);
-        } else if (this.store.has(digest)) {
+        } else if (!this.store.has(digest)) {
+          this.remove(file);
+        } else if (this.isOffline) {
+          // Its own cluster presumably has it still. Of another route's blob, this one knows nothing.
+          const { isPinned, route: routeKey } = file.inode.content;
+          this.keep(file, isPinned || routeKey !== route.key);
+        } else {
           this.keep(file, true);
           this.hasUploads ||= !route.isOnlyCopyHere(digest);
-        } else {
-          this.remove(file);
         }
       }
     });
@@ -105,6 +114,7 @@ export class BlobCheck {
   private async findMissing(files: readonly LazyFile[], call: Call): Promise<Set<string>> {
     if (files.length === 0) return new Set();
     const digests = files.map(({ inode }) => inode.content.digest);
+    if (this.isOffline) return new Set(digests.map(({ key }) => key));
     const signal = AbortSignal.any([call.signal, this.givingUp.signal]);
     const timer = setTimeout(() => {
       this.giveUp(unavailable(`the cluster gave no answer in ${ANSWER_WITHIN_MS / 1000} s`));

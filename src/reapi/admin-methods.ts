@@ -13,6 +13,7 @@ export const Admin = {
     admin.CollectGarbageRequest,
     admin.CollectGarbageResponse,
   ),
+  setOffline: method(`${ADMIN}/SetOffline`, admin.SetOfflineRequest, admin.SetOfflineResponse),
   verify: method(`${ADMIN}/Verify`, admin.VerifyRequest, admin.VerifyProgress, 'responses'),
   flush: method(`${ADMIN}/Flush`, admin.FlushRequest, admin.FlushProgress, 'responses'),
   fetch: method(`${ADMIN}/Fetch`, admin.FetchRequest, admin.FetchProgress, 'responses'),

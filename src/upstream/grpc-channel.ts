@@ -224,6 +224,16 @@ export class GrpcChannel {
     return this.latest;
   }
 
+  get bytesReceived(): number {
+    return this.connection.bytesReceived + this.watchConnection.bytesReceived;
+  }
+
+  /** Calls in flight keep their connection. */
+  disconnect(): void {
+    this.connection.drop();
+    this.watchConnection.drop();
+  }
+
   close(reason = unavailable('clientd is stopping')): void {
     this.closedBecause = reason;
     for (const flight of this.flights) flight.cancel(reason);

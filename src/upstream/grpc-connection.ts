@@ -82,7 +82,12 @@ export class GrpcConnection {
     this.drop();
   }
 
-  private drop(): void {
+  get bytesReceived(): number {
+    return this.link?.handshake.bytesReceived ?? 0;
+  }
+
+  /** The next call dials afresh. */
+  drop(): void {
     this.link?.release();
     this.link = undefined;
   }
@@ -111,6 +116,8 @@ export class GrpcConnection {
       const timeout = await new Promise((resolve) =>
         channel.watchConnectivityState(state, deadline, resolve),
       );
+      // `hold` tells a link that was dropped meanwhile from a current one.
+      if (link !== this.link) return link;
       if (timeout) {
         this.drop();
         throw unavailable(`no connection after ${this.timeoutMs} ms`);

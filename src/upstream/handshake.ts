@@ -27,6 +27,12 @@ export class Handshake extends ChannelCredentials {
     super();
   }
 
+  get bytesReceived(): number {
+    let sum = 0;
+    for (const socket of this.sockets) sum += socket.bytesRead;
+    return sum;
+  }
+
   /** grpc-js leaves a socket open whose peer never answers. */
   destroySockets(): void {
     for (const socket of this.sockets) socket.destroy();

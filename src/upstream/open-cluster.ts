@@ -2,6 +2,7 @@ import type { Clock } from '../base/clock.js';
 import type { ClusterConfig, Endpoint } from '../config/config.js';
 import { ClusterCredentials, type CredentialState } from './credentials/cluster-credentials.js';
 import { type ClusterHealth, GrpcChannel } from './grpc-channel.js';
+import { GrpcProber } from './grpc-prober.js';
 import { ReapiUpstream } from './reapi-upstream.js';
 import { RetryingUpstream } from './retrying-upstream.js';
 import { type Cluster, DEFAULT_TIMEOUTS } from './upstream.js';
@@ -22,11 +23,15 @@ export function openCluster(config: ClusterConfig, clock: Clock, timeouts = DEFA
   const relay = new GrpcChannel(config, { clock, timeouts, credentials, isMain: true });
   const besConfig = besConfigOf(config);
   const bes = besConfig && new GrpcChannel(besConfig, { clock, timeouts, credentials, isMain: false });
+  const prober = new GrpcProber(config, credentials, clock);
   return {
     config,
     relay,
     bes,
     instance: (name) => new RetryingUpstream(new ReapiUpstream(relay, name), clock),
+    probe: (instanceName, signal) => prober.probe(instanceName, signal),
+    bytesReceived: () => relay.bytesReceived + prober.bytesReceived,
+    disconnect: () => relay.disconnect(),
     credentialState: () => credentials.state(),
     health: () => relay.health(),
     close: (reason) => {

@@ -36,6 +36,8 @@ export interface ReachabilityOptions {
   readonly clock: Clock;
   readonly log: Log;
   readonly silenceMs?: number | undefined;
+  /** Called whenever the cluster goes offline or comes back. */
+  readonly onChange: () => void;
 }
 
 /**
@@ -49,7 +51,6 @@ export class Reachability {
   private readonly name: string;
   private readonly tickMs: number;
   private readonly calls = new Set<AbortController>();
-  private readonly listeners = new Set<() => void>();
   /** Aborts at each change of state, and so ends the probes of the state before. */
   private period = newPeriod();
   private examination: Promise<void> | undefined;
@@ -73,11 +74,6 @@ export class Reachability {
   get isLasting(): boolean {
     const { outage } = this;
     return !!outage && (outage.isForced || this.options.clock.nowMs() - outage.sinceMs >= LASTING_MS);
-  }
-
-  /** Calls `listener` whenever the cluster goes offline or comes back. */
-  onChange(listener: () => void): void {
-    this.listeners.add(listener);
   }
 
   force(sinceMs: number): void {
@@ -129,6 +125,11 @@ export class Reachability {
       void probe.then(() => (this.rechecking = undefined));
     }
     await untilAborted(this.rechecking, signal);
+  }
+
+  /** Brings `outage` up to date, whichever way it stands. */
+  refresh(): Promise<void> {
+    return this.outage ? this.recheck(new AbortController().signal) : this.examine();
   }
 
   close(): void {
@@ -244,7 +245,7 @@ export class Reachability {
     if (outage) for (const call of this.calls) call.abort(outage.error);
     // A connection from before the outage may be dead without knowing it.
     this.cluster.disconnect();
-    for (const listener of this.listeners) listener();
+    this.options.onChange();
   }
 }
 

@@ -2,6 +2,7 @@ import pRetry from 'p-retry';
 import type { Clock } from '../base/clock.js';
 import { StatusError } from '../base/status-error.js';
 import type { Call } from '../reapi/call.js';
+import { isForcedOffline, isOffline } from './offline-error.js';
 
 const FIRST_DELAY_MS = 50;
 const MAX_DELAY_MS = 3000;
@@ -15,6 +16,8 @@ export async function retry<T>(attempt: () => Promise<T>, call: Call, clock: Clo
   const backOff = async (cause: Error & { attemptNumber: number }): Promise<void> => {
     call.signal.throwIfAborted();
     const error = StatusError.from(cause);
+    // Only a caller that can wait long may see an outage end, and nobody should wait for one that was chosen.
+    if (call.retryForMs === undefined ? isOffline(error) : isForcedOffline(error)) throw error;
     giveUpAtMs ??= clock.nowMs() + (call.retryForMs ?? QUICK_BUDGET_MS);
     const leftMs = giveUpAtMs - clock.nowMs();
     const isOutOfAttempts = call.retryForMs === undefined && cause.attemptNumber >= QUICK_ATTEMPTS;

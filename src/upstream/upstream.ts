@@ -64,6 +64,15 @@ export interface Upstream {
 export interface Cluster {
   readonly config: ClusterConfig;
   instance(name: string): Upstream;
+  /**
+   * Asks something cheap, once, in a way that other calls cannot hold up. Resolves on any answer that shows the
+   * cluster to be there, a refusal too. It has no time limit but `signal`.
+   */
+  probe(instanceName: string, signal: AbortSignal): Promise<void>;
+  /** Rises whenever bytes arrive, a probe's too. It may fall when a connection ends. */
+  bytesReceived(): number;
+  /** Later calls get new connections. */
+  disconnect(): void;
   /** Calls in flight, and later ones, fail with `reason`. */
   close(reason?: StatusError): void;
 }
@@ -74,6 +83,8 @@ export interface UpstreamTimeouts {
   readonly answerMs: number;
   /** For progress on a blob's stream. */
   readonly stallMs: number;
+  /** For any byte at all while a call waits, before the cluster counts as offline. */
+  readonly silenceMs?: number;
 }
 
 /** A stalled read must be resumed well before Bazel gives up on 60 s of silence. */

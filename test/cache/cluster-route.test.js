@@ -65,8 +65,8 @@ describe('a route to a cluster', () => {
       assert.equal(world.route.blobs.isKnownUpstream(action), true);
     });
 
-    it('are no miss when the cluster is down', async () => {
-      world.cluster.goDown();
+    it('are no miss when a cluster that is there fails the look-up', async () => {
+      world.cluster.inject('getActionResult', { code: Code.UNAVAILABLE });
       await assert.rejects(exitCodeOf(randomBlob(9).digest), { code: Code.UNAVAILABLE, message: /"main"/ });
     });
   });

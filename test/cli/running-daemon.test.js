@@ -59,9 +59,11 @@ describe('the commands for a running daemon', () => {
     world.cluster.inject('getCapabilities', { code: Code.UNAVAILABLE, message: 'on \x1b[5mfire' });
     const { code, stdout } = await clientd('status');
     assert.equal(code, 0);
-    assert.match(stdout, /^Cluster +\(default\), grpc:.*failing: .*on \\x1b\[5mfire/m);
+    assert.match(stdout, /^Cluster +\(default\), grpc:.*offline for .*on \\x1b\[5mfire/m);
     assert.match(stdout, /^Build +\/src\/shown, for \d+ s/m);
     assert.ok(!stdout.includes('\x1b') && !stdout.includes(token));
+    world.cluster.heal();
+    assert.match((await clientd('online')).stdout, /: online$/m);
     await out.clean();
   });
 

@@ -85,7 +85,7 @@ export function clusterCases(target) {
       }
     });
 
-    it('is UNAVAILABLE by name in every call while it is down, and serves when it is back', async () => {
+    it('is UNAVAILABLE by name in every read while it is down, takes writes, and serves when it is back', async () => {
       const held = target.fresh(100);
       await target.put(held, { instance });
       const small = await target.seed(target.fresh(100));
@@ -104,16 +104,19 @@ export function clusterCases(target) {
         const calls = [
           target.read(small, { instance }),
           target.read(digest, { instance }),
+          firstOf(unary(Cas.batchReadBlobs, { digests: [message] })),
+          target.collect(Cas.getTree, { instanceName: instance, rootDigest: message }),
+        ];
+        const [missing] = await Promise.all([
+          target.findMissing([small], { instance }),
+          ...calls.map((call) => rejectsWith(call, 'UNAVAILABLE', /watched/)),
+          rejectsWith(unary(ActionCache.getActionResult, { actionDigest: message }), 'NOT_FOUND'),
           target.put(target.fresh(100), { instance }),
           target.put(target.fresh(2 * MIB), { instance }),
-          target.findMissing([small], { instance }),
-          firstOf(unary(Cas.batchReadBlobs, { digests: [message] })),
           firstOf(unary(Cas.batchUpdateBlobs, { requests: [{ digest: digestOf(data).toMessage(), data }] })),
-          target.collect(Cas.getTree, { instanceName: instance, rootDigest: message }),
-          unary(ActionCache.getActionResult, { actionDigest: message }),
-          unary(ActionCache.updateActionResult, { actionDigest: message, actionResult: {} }),
-        ];
-        await Promise.all(calls.map((call) => rejectsWith(call, 'UNAVAILABLE', /watched/)));
+          unary(ActionCache.updateActionResult, { actionDigest: digestOf(held).toMessage(), actionResult: {} }),
+        ]);
+        assert.deepEqual(missing.map(String), [String(small)]);
         assertBytes(await target.read(digestOf(held), { instance }), held);
       } finally {
         await target.watcher.comeBack();

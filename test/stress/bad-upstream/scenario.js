@@ -49,6 +49,8 @@ class Storm {
   succeeded = 0;
   /** Of tasks, as `{ kind, number }`. */
   refused = [];
+  /** Uploads that were acknowledged while the cluster was offline. */
+  queued = [];
   longestWaitMs = { mount: 0, socket: 0 };
   #world;
   #seed;
@@ -89,13 +91,30 @@ class Storm {
     const task = TASKS[kind](new Random(this.#seed, `task ${number}`));
     const startedAtMs = performance.now();
     const wasDeceived = () => this.#deceivedUntilMs > startedAtMs;
+    const outagesBefore = this.#timesLogged(/is back/);
+    const wasOffline = async () => {
+      // The log comes through a pipe, and may lag behind the answer.
+      const isLogged = () => this.#timesLogged(/is offline;/) > outagesBefore;
+      return eventually('an outage', isLogged, 1000).then(isLogged, isLogged);
+    };
+    const context = { ...this.#world, wasDeceived, wasOffline, queued: this.queued };
     try {
       await Promise.all(task.blobs.map((bytes) => this.#world.upstream.put(bytes)));
-      await this.#withinBound(kind, task, task.run({ ...this.#world, wasDeceived }));
+      await this.#withinBound(kind, task, task.run(context));
     } catch (error) {
       if (!isRefusal(error)) throw error;
       return error;
     }
+  }
+
+  #timesLogged(pattern) {
+    return this.#world.daemon.child.stderr.split(pattern).length - 1;
+  }
+
+  async assertDelivered() {
+    const owed = this.queued.filter(({ wasDeceived }) => !wasDeceived()).map(({ digest }) => digest);
+    const isDelivered = async () => (await this.#world.upstream.findMissing(owed)).length === 0;
+    if (owed.length > 0) await eventually('the queued uploads reach the server', isDelivered, 60_000);
   }
 
   async #spell(fault, durationMs) {
@@ -206,6 +225,7 @@ export const badUpstream = {
       const recovery = eventually('an upload works again', works, RECOVERY_BOUND_MS + form.slackMs);
       const [recoveryMs] = await Promise.all([recovery.then(() => performance.now() - healedAtMs), load]);
       await sleep(EXISTENCE_FOR_MS);
+      await storm.assertDelivered();
       const repeats = await assertHealed(storm, form);
 
       assert.equal(world.daemon.child.status, undefined, world.daemon.child.stderr.slice(-4000));

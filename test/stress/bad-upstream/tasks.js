@@ -100,9 +100,10 @@ export const TASKS = {
     const bytes = anySize(random);
     return {
       blobs: [],
-      async run({ client, upstream, wasDeceived }) {
+      async run({ client, upstream, wasDeceived, wasOffline, queued }) {
         const digest = await client.put(bytes);
         const missing = await upstream.findMissing([digest]);
+        if (missing.length > 0 && (await wasOffline())) return void queued.push({ digest, wasDeceived });
         assert.ok(missing.length === 0 || wasDeceived(), `the server lacks the acknowledged ${digest}`);
       },
     };
@@ -112,8 +113,9 @@ export const TASKS = {
     const [present, absent] = [random.bytes(16), random.bytes(16)];
     return {
       blobs: [present],
-      async run({ client, wasDeceived }) {
+      async run({ client, wasDeceived, wasOffline }) {
         const missing = await client.findMissing([digestOf(present), digestOf(absent)]);
+        if (missing.length === 2 && (await wasOffline())) return;
         if (!wasDeceived()) assert.deepEqual(missing.map(String), [String(digestOf(absent))]);
       },
     };
