@@ -1,12 +1,12 @@
 import { setMaxListeners } from 'node:events';
 import { untilAborted } from '../base/clock.js';
-import { StatusError } from '../base/status-error.js';
+import { Code, StatusError } from '../base/status-error.js';
 import type { BlobAccess } from '../reapi/blob-access.js';
 import type { Call } from '../reapi/call.js';
 import type { re } from '../reapi/messages.js';
 import { isRefusal } from './cluster-error.js';
 import type { Reachability } from './reachability.js';
-import type { Cluster, Upstream, UpstreamExecutor, UpstreamResults } from './upstream.js';
+import type { Cluster, Upstream, UpstreamChunks, UpstreamExecutor, UpstreamResults } from './upstream.js';
 
 /** A cluster whose instances are `WatchedUpstream`s. */
 export interface WatchedCluster extends Cluster {
@@ -23,6 +23,7 @@ interface WatchedCall {
 /** Tells `Reachability` how calls fare, and fails them with an `offlineError` while the cluster is offline. */
 export class WatchedUpstream implements Upstream {
   readonly blobs: BlobAccess;
+  readonly chunks: UpstreamChunks | undefined;
   readonly results: UpstreamResults;
   readonly executor: UpstreamExecutor | undefined;
   private readonly inner: Upstream;
@@ -33,16 +34,25 @@ export class WatchedUpstream implements Upstream {
     private readonly reachability: Reachability,
   ) {
     this.inner = cluster.instance(instance);
-    const { blobs, results, executor } = this.inner;
+    const { blobs, chunks, results, executor } = this.inner;
     this.blobs = {
       read: (digest, range, call) => this.stream(call, (own) => blobs.read(digest, range, own), true),
       readBatch: async (digests, call) => {
         if (reachability.outage) await reachability.recheck(call.signal);
         return this.batch(call, (own) => blobs.readBatch(digests, own));
       },
-      write: (digest, chunks, call) => this.single(call, (own) => blobs.write(digest, chunks, own)),
+      write: (digest, bytes, call) => this.single(call, (own) => blobs.write(digest, bytes, own)),
       writeBatch: (batch, call) => this.batch(call, (own) => blobs.writeBatch(batch, own)),
       findMissing: (digests, call) => this.single(call, (own) => blobs.findMissing(digests, own)),
+    };
+    this.chunks = chunks && {
+      support: async (call) => {
+        if (reachability.outage) await reachability.recheck(call.signal);
+        // It may come from memory, and so says nothing of the cluster.
+        return this.watch(call, (own) => chunks.support(own));
+      },
+      split: (digest, call) => this.single(call, (own) => chunks.split(digest, own)),
+      splice: (digest, list, call) => this.single(call, (own) => chunks.splice(digest, list, own)),
     };
     this.results = {
       get: (action, call, request) => this.single(call, (own) => results.get(action, own, request)),
@@ -73,11 +83,15 @@ export class WatchedUpstream implements Upstream {
   }
 
   private async single<T>(call: Call, send: (call: Call) => Promise<T>): Promise<T> {
+    const answer = await this.watch(call, send);
+    this.reachability.noteAnswer();
+    return answer;
+  }
+
+  private async watch<T>(call: Call, send: (call: Call) => Promise<T>): Promise<T> {
     const watched = this.begin(call);
     try {
-      const answer = await send(watched.call);
-      this.reachability.noteAnswer();
-      return answer;
+      return await send(watched.call);
     } catch (cause) {
       throw await watched.explain(cause);
     } finally {
@@ -159,5 +173,5 @@ export class WatchedUpstream implements Upstream {
 }
 
 function isSuspect(error: StatusError): boolean {
-  return error.isTransient || isRefusal(error);
+  return error.code === Code.UNAVAILABLE || error.code === Code.DEADLINE_EXCEEDED || isRefusal(error);
 }
