@@ -17,6 +17,16 @@ export interface CacheParts {
   readonly existence: ExistenceCache;
   readonly uploads: UploadQueues;
   readonly tables: Readonly<
-    Record<'chunkPlaces' | 'chunkLists' | 'existence' | 'provenance' | 'localResults' | 'upstreamResults' | 'capabilities' | 'offline', BoundedTable>
+    Record<
+      | 'chunkPlaces'
+      | 'chunkLists'
+      | 'existence'
+      | 'provenance'
+      | 'localResults'
+      | 'upstreamResults'
+      | 'capabilities'
+      | 'offline',
+      BoundedTable
+    >
   >;
 }

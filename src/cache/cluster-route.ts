@@ -115,7 +115,11 @@ export class ClusterRoute implements Route {
     return proxiedCapabilities(await rememberedCapabilities(this.upstream, table, this.scope, call));
   }
 
-  async *execute(action: Digest, request: re.ExecuteRequest, call: Call): AsyncIterable<longrunning.IOperation> {
+  async *execute(
+    action: Digest,
+    request: re.ExecuteRequest,
+    call: Call,
+  ): AsyncIterable<longrunning.IOperation> {
     this.refuseToExecuteOffline();
     await this.queued.deliverInputs(action, call);
     this.queued.forgetKept(action);

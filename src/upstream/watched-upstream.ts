@@ -107,7 +107,8 @@ export class WatchedUpstream implements Upstream {
     const watched = this.begin(call);
     try {
       const answers = await send(watched.call);
-      const isFailure = (answer: T | StatusError): boolean => answer instanceof StatusError && isSuspect(answer);
+      const isFailure = (answer: T | StatusError): boolean =>
+        answer instanceof StatusError && isSuspect(answer);
       const failure = answers.find(isFailure);
       if (!failure) {
         if (answers.length > 0) this.reachability.noteAnswer();

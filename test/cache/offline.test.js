@@ -7,7 +7,19 @@ import { Cleanup } from '../fixtures/cleanup.js';
 import { startDelayProxy } from '../fixtures/delay-proxy.js';
 import { eventually } from '../fixtures/mounted-daemon.js';
 import { FaultyNetwork } from '../stress/bad-upstream/faulty-network.js';
-import { EXISTENCE_MS, MIB, assertBytes, call, chunked, collect, gate, randomBlob, read, until, useCluster } from './rig.js';
+import {
+  EXISTENCE_MS,
+  MIB,
+  assertBytes,
+  call,
+  chunked,
+  collect,
+  gate,
+  randomBlob,
+  read,
+  until,
+  useCluster,
+} from './rig.js';
 
 const SILENCE_MS = 1200;
 const timeouts = { ...DEFAULT_TIMEOUTS, silenceMs: SILENCE_MS };
@@ -26,7 +38,10 @@ describe('a cluster that is offline', function () {
 
   async function update(results, ...outputs) {
     const action = randomBlob(9).digest;
-    const outputFiles = outputs.map(({ digest }, index) => ({ path: `${index}`, digest: digest.toMessage() }));
+    const outputFiles = outputs.map(({ digest }, index) => ({
+      path: `${index}`,
+      digest: digest.toMessage(),
+    }));
     const fields = { actionDigest: action.toMessage(), actionResult: { outputFiles, exitCode: 1 } };
     await results.update(action, re.UpdateActionResultRequest.fromObject(fields), call());
     return action;
@@ -103,7 +118,10 @@ describe('a cluster that is offline', function () {
 
   it('fails executions at once: for a retry at first, and for good after a minute', async () => {
     world.cluster.goDown();
-    await assert.rejects(execute(), { code: Code.UNAVAILABLE, message: /"main".* is offline: .*ECONNREFUSED/ });
+    await assert.rejects(execute(), {
+      code: Code.UNAVAILABLE,
+      message: /"main".* is offline: .*ECONNREFUSED/,
+    });
     assert.equal(world.route.blobs.isOfflineForLong(), false);
     world.rig.skewMs = 60_000;
     await assert.rejects(execute(), { code: Code.FAILED_PRECONDITION, message: /is offline/ });

@@ -114,7 +114,10 @@ export function clusterCases(target) {
           target.put(target.fresh(100), { instance }),
           target.put(target.fresh(2 * MIB), { instance }),
           firstOf(unary(Cas.batchUpdateBlobs, { requests: [{ digest: digestOf(data).toMessage(), data }] })),
-          unary(ActionCache.updateActionResult, { actionDigest: digestOf(held).toMessage(), actionResult: {} }),
+          unary(ActionCache.updateActionResult, {
+            actionDigest: digestOf(held).toMessage(),
+            actionResult: {},
+          }),
         ]);
         assert.deepEqual(missing.map(String), [String(small)]);
         assertBytes(await target.read(digestOf(held), { instance }), held);
