@@ -1,5 +1,6 @@
 import { createHash } from 'node:crypto';
 import type { ClusterConfig } from '../config/config.js';
+import { isObjectEndpoint } from '../config/object-endpoint.js';
 import { Digest } from '../reapi/digest.js';
 
 const SCOPE_BYTES = 12;
@@ -14,6 +15,7 @@ export class RowScope {
 
   /** What is known of one server says nothing of the next one to be given its prefix. */
   static atCluster({ endpoint }: ClusterConfig, name: string): RowScope {
+    if (isObjectEndpoint(endpoint)) return new RowScope(JSON.stringify([name, endpoint]));
     const server =
       endpoint.kind === 'unix' ? [endpoint.path] : [endpoint.host.toLowerCase(), endpoint.port, endpoint.tls];
     return new RowScope(JSON.stringify([name, ...server]));

@@ -5,6 +5,7 @@ import type { ClusterConfig, Endpoint, HeaderSource, ProxyConfig, TlsConfig } fr
 import { parseEndpoint } from './endpoint.js';
 import { isHeaderName, isHeaderValue } from './header-syntax.js';
 import { parsePath } from './locations.js';
+import { isObjectEndpoint } from './object-endpoint.js';
 import { parseProxy, proxyFromEnvironment } from './proxy.js';
 import { amount, choice, flag, parsedBy, section } from './schema-parts.js';
 import { Secret } from './secret.js';
@@ -103,7 +104,7 @@ function uploadQueueSchema(): z.ZodType<ClusterConfig['uploadQueue']> {
 }
 
 function usesTls(endpoint: Endpoint | undefined): boolean {
-  return endpoint?.kind === 'tcp' && endpoint.tls;
+  return endpoint !== undefined && 'tls' in endpoint && endpoint.tls;
 }
 
 /** Leaves out what is not set. */
@@ -137,6 +138,7 @@ export function clusterSchema(
       readOnly: flag().optional(),
       uploads: choice(['direct', 'background'], '"direct" or "background"').optional(),
       uploadQueue: uploadQueueSchema().optional(),
+      storageMode: choice(['zstd', 'uncompressed'], '"zstd" or "uncompressed"').optional(),
       bes: url.optional(),
       tls: tlsSchema(home).optional(),
       proxy: orFalse(parseProxy, 'a URL').optional(),
@@ -159,13 +161,19 @@ export function clusterSchema(
     ...rest
   }: z.output<typeof keys>): Omit<ClusterConfig, 'prefix'> => {
     if (rest.tls && !usesTls(url.endpoint) && !usesTls(bes?.endpoint)) {
-      throw invalidArgument(`"tls" is set, but ${quote(url.url)} is not a grpcs:// URL`);
+      throw invalidArgument(`"tls" is set, but ${quote(url.url)} is not a grpcs:// or https:// URL`);
+    }
+    if (rest.storageMode && !isObjectEndpoint(url.endpoint)) {
+      throw invalidArgument(`"storageMode" is set, but ${quote(url.url)} is no bucket, HTTP cache or folder`);
+    }
+    if (bes && isObjectEndpoint(bes.endpoint)) {
+      throw invalidArgument(`"bes" must be a gRPC URL, and ${quote(bes.url)} is not`);
     }
     if (rest.readOnly && rest.uploads === 'background') {
       throw invalidArgument('"uploads" is "background", but a readOnly cluster is sent nothing');
     }
     const proxyFor = (endpoint: Endpoint): ProxyConfig | undefined =>
-      endpoint.kind === 'unix' ? undefined : (proxy ?? proxyFromEnvironment(endpoint, env)) || undefined;
+      'path' in endpoint ? undefined : (proxy ?? proxyFromEnvironment(endpoint, env)) || undefined;
     // A password goes out in plain text only where the config asks for it.
     const usualNetrc = usesTls(url.endpoint) && {
       path: env.NETRC || join(home, '.netrc'),

@@ -1,10 +1,31 @@
 import type { LogLevel } from '../base/log.js';
 import type { Secret } from './secret.js';
 
-/** Where a cluster listens. */
-export type Endpoint =
+/** Where a gRPC server listens. */
+export type GrpcEndpoint =
   | { readonly kind: 'tcp'; readonly host: string; readonly port: number; readonly tls: boolean }
   | { readonly kind: 'unix'; readonly path: string };
+
+/** A Bazel HTTP cache. Here and in a bucket, `prefix` has no slash at either end, and may be empty. */
+export interface HttpEndpoint {
+  readonly kind: 'http';
+  readonly host: string;
+  readonly port: number;
+  readonly tls: boolean;
+  readonly prefix: string;
+}
+
+export interface BucketEndpoint {
+  readonly kind: 's3' | 'gs' | 'azblob';
+  /** Azure calls it a container. */
+  readonly bucket: string;
+  readonly prefix: string;
+}
+
+export type ObjectEndpoint = HttpEndpoint | BucketEndpoint | { readonly kind: 'file'; readonly path: string };
+
+/** Where a cluster is. */
+export type Endpoint = GrpcEndpoint | ObjectEndpoint;
 
 /** Paths of PEM files, and the name to expect in the cluster's certificate. */
 export interface TlsConfig {
@@ -43,6 +64,8 @@ export interface ClusterConfig {
   /** With "background", an upload is acknowledged once it is stored here. */
   readonly uploads?: 'direct' | 'background';
   readonly uploadQueue?: Partial<Record<'maxSizeBytes' | 'maxBlobSizeBytes' | 'maxBytesPerSecond', number>>;
+  /** How blobs are written to a store of objects. Both forms are read. */
+  readonly storageMode?: 'zstd' | 'uncompressed';
   /** Where its build events go. */
   readonly bes?: { readonly url: string; readonly endpoint: Endpoint; readonly proxy?: ProxyConfig };
   readonly tls?: TlsConfig;

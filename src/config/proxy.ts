@@ -24,7 +24,7 @@ export function parseProxy(text: string): ProxyConfig {
 /** The proxy that the usual variables choose for an endpoint, if any. */
 export function proxyFromEnvironment(endpoint: Endpoint, env: NodeJS.ProcessEnv): ProxyConfig | undefined {
   const variable = VARIABLES.find((name) => env[name]);
-  if (variable === undefined || endpoint.kind === 'unix') return undefined;
+  if (variable === undefined || !('host' in endpoint)) return undefined;
   const host = endpoint.host.toLowerCase();
   const exemptions = (env.no_grpc_proxy || env.no_proxy || env.NO_PROXY || '').toLowerCase().split(/[\s,]+/);
   if (isLoopback(host) || exemptions.some((entry) => exempts(entry, host, endpoint.port))) return undefined;

@@ -25,7 +25,7 @@ function showSize(sizeBytes: number | undefined): string | undefined {
 
 function showCluster(cluster: ClusterConfig): unknown {
   const { bes, keepaliveMs, headers, credentialHelper: helper, netrc, uploadQueue: queue } = cluster;
-  const servers = [cluster, bes].filter((server) => server?.endpoint.kind === 'tcp');
+  const servers = [cluster, bes].filter((server) => server && 'host' in server.endpoint);
   const proxies = new Set(servers.map((server) => showProxy(server?.proxy)));
   const requiredNetrc = netrc?.isRequired ? netrc.path : undefined;
   return {
@@ -37,6 +37,7 @@ function showCluster(cluster: ClusterConfig): unknown {
       maxBlobSize: showSize(queue.maxBlobSizeBytes),
       maxBytesPerSecond: showSize(queue.maxBytesPerSecond),
     },
+    storageMode: cluster.storageMode,
     bes: bes?.url,
     tls: cluster.tls,
     // Only the environment can give the two URLs different proxies, and no key says that.

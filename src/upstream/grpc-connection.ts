@@ -1,6 +1,6 @@
 import { type ChannelOptions, Client, connectivityState } from '@grpc/grpc-js';
 import { type Clock, untilAborted } from '../base/clock.js';
-import { StatusError, unavailable } from '../base/status-error.js';
+import { StatusError, unavailable, unimplemented } from '../base/status-error.js';
 import type { ClusterConfig } from '../config/config.js';
 import { Handshake } from './handshake.js';
 import { TlsFiles, type TlsMaterial } from './tls-files.js';
@@ -132,6 +132,7 @@ export class GrpcConnection {
       const plain = new Handshake({ authority: 'localhost', proxy: undefined, tls: undefined });
       return new Link(new Client(`unix:${endpoint.path}`, plain, options), plain, undefined);
     }
+    if (endpoint.kind !== 'tcp') throw unimplemented('a bucket, an HTTP cache or a folder takes no gRPC calls');
     const serverName = tls?.serverName ?? endpoint.host;
     const plan = { authority: hostAndPort(endpoint), proxy, tls: material && { ...material, serverName } };
     const handshake = new Handshake(plan);

@@ -96,8 +96,8 @@ describe('parseConfig', () => {
     [withKeys({ readOnly: 'true' }), 'clusters.a.readOnly: must be true or false, without quotes'],
     [withKeys({ ca: '/c' }), 'clusters.a.ca: unknown key; it belongs at clusters.a.tls.ca'],
     [
-      withKeys({ url: 'https://h' }),
-      'clusters.a.url: "https://h" has the unsupported scheme "https"; did you mean "grpcs://h"?',
+      withKeys({ url: 'gcs://h' }),
+      'clusters.a.url: "gcs://h" has the unsupported scheme "gcs"; did you mean "gs://h"?',
     ],
     [{ maxSize: '1G' }, 'maxSize: unknown key; it belongs at cache.maxSize'],
     [{ cache: { retryFor: '1m' } }, 'cache.retryFor: unknown key; it belongs at mount.retryFor'],

@@ -151,7 +151,7 @@ export class ClusterCredentials {
       if (netrc?.isRequired) throw unauthenticated(`netrc: ${StatusError.from(cause).message}`);
       return '';
     });
-    const entry = text && findNetrcLogin(text, endpoint.kind === 'tcp' ? endpoint.host : 'localhost');
+    const entry = text && findNetrcLogin(text, 'host' in endpoint ? endpoint.host : 'localhost');
     if (!entry) return undefined;
     const pair = Buffer.from(`${entry.login}:${entry.password}`).toString('base64');
     return { source: 'netrc', headers: new Map([['authorization', [`Basic ${pair}`]]]) };
@@ -185,7 +185,8 @@ export class ClusterCredentials {
 }
 
 /** Helpers pick by host, and expect a web address. */
-function helperUri({ endpoint }: ClusterConfig): string {
+function helperUri({ endpoint, url }: ClusterConfig): string {
   if (endpoint.kind === 'unix') return `unix://${encodeURI(endpoint.path)}`;
+  if (endpoint.kind !== 'tcp') return url;
   return `${endpoint.tls ? 'https' : 'http'}://${hostAndPort(endpoint).replace(endpoint.tls ? /:443$/ : /:80$/, '')}/`;
 }
