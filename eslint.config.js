@@ -7,7 +7,7 @@ const LAYERS = [
   ['cli'],
   ['daemon'],
   ['grpc', 'http', 'fuse'],
-  ['outputs', 'execution', 'insight'],
+  ['access', 'outputs', 'execution', 'insight'],
   ['vfs'],
   ['cache'],
   ['store', 'upstream'],

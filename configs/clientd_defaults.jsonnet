@@ -23,7 +23,17 @@
   outputs: { keepFor: '30d' },
   // How many actions run at once on this machine: a number, or one for each core.
   execution: { jobs: 'auto' },
-  // Loopback addresses beside the socket.
+  // TCP addresses beside the socket.
   grpc: { listen: [] },
+  http: { listen: [] },
+  // Who else gets in at those addresses, and to which local routes.
+  sharing: {
+    namespaces: [],
+    tls: false,
+    htpasswd: false,
+    readOnlyUsers: [],
+    anonymous: 'none',
+    hosts: [],
+  },
   log: { level: 'info' },
 }

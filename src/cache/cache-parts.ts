@@ -22,6 +22,7 @@ export interface CacheParts {
       | 'chunkLists'
       | 'existence'
       | 'provenance'
+      | 'sharedBlobs'
       | 'localResults'
       | 'upstreamResults'
       | 'capabilities'

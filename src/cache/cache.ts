@@ -16,9 +16,12 @@ import { ChunkIndex } from './chunks/chunk-index.js';
 import { CurrentRoute } from './current-route.js';
 import { Downloads } from './downloads.js';
 import { ExistenceCache } from './existence-cache.js';
+import { GuestRoute } from './guest-route.js';
+import { GuestRoutes } from './guest-routes.js';
 import { LocalRoute } from './local-route.js';
 import { OfflineChoice } from './offline-choice.js';
 import { OpenClusters } from './open-clusters.js';
+import { Provenance } from './provenance.js';
 import { RecentUse } from './recent-use.js';
 import { Relay } from './relay.js';
 import { type RouteAddress, parseOperationName, parseRouteKey, routeKey } from './route-address.js';
@@ -34,6 +37,8 @@ const MIN_TABLE_BYTES = 64 * 1024;
 
 export interface CacheOptions {
   readonly clusters: readonly ClusterConfig[];
+  /** The instance names of the local routes that guests may use. */
+  readonly sharedNamespaces?: readonly string[];
   readonly existenceForMs: number;
   readonly store: BlobStore;
   readonly database: Database;
@@ -58,9 +63,20 @@ export class Cache implements Routes {
   private readonly parts: CacheParts;
   private readonly offlineChoice: OfflineChoice;
   private readonly routes = new LRUCache<string, Route>({ max: MAX_ROUTE_OBJECTS });
+  private readonly sharedNamespaces: ReadonlySet<string>;
   private executor: LocalExecutor | undefined;
 
-  constructor({ clusters, existenceForMs, store, database, clock, log, timeouts }: CacheOptions) {
+  constructor({
+    clusters,
+    sharedNamespaces,
+    existenceForMs,
+    store,
+    database,
+    clock,
+    log,
+    timeouts,
+  }: CacheOptions) {
+    this.sharedNamespaces = new Set(sharedNamespaces);
     this.recent = new RecentUse(clock);
     this.clusters = new OpenClusters(clock, timeouts, log, () => this.holdUploadsWhileOffline());
     this.clusters.set(clusters);
@@ -72,6 +88,7 @@ export class Cache implements Routes {
     const tables = {
       existence: table('existence', 0.02, { maxAgeMs: Math.max(existenceForMs, BELIEF_MS) }),
       provenance: table('provenance', 0.02, { isNeeded: (key) => store.contains(RowScope.digestOf(key)) }),
+      sharedBlobs: table('shared-blobs', 0.02, { isNeeded: (key) => store.contains(RowScope.digestOf(key)) }),
       chunkPlaces: table('chunk-places', 0.005),
       chunkLists: table('chunk-lists', 0.002),
       localResults: table('local-results', 0.05),
@@ -158,6 +175,15 @@ export class Cache implements Routes {
     }
   }
 
+  /** The view of anyone but the owner. It follows the clusters through a reload. */
+  forGuests({ mayWrite }: { mayWrite: boolean }): Routes {
+    return new GuestRoutes((instanceName) => {
+      const route = this.find(instanceName);
+      const given = route && this.blobsGivenTo(route);
+      return given && new GuestRoute(route, given, mayWrite);
+    }, this.parts.clock);
+  }
+
   byKey(key: string): Route {
     return this.routes.get(key) ?? this.routeAt(parseRouteKey(key));
   }
@@ -178,6 +204,19 @@ export class Cache implements Routes {
     this.clusters.close();
     await Promise.all([downloadsEnded, uploadsEnded]);
     await Promise.all(Object.values(this.parts.tables).map((table) => table.close()));
+  }
+
+  /** Nothing unless the route is shared. */
+  private blobsGivenTo(address: RouteAddress): Provenance | undefined {
+    const table = this.parts.tables.sharedBlobs;
+    const key = routeKey(address);
+    if (address.cluster === undefined) {
+      return this.sharedNamespaces.has(address.instance)
+        ? new Provenance(table, new RowScope(key))
+        : undefined;
+    }
+    const config = this.clusters.byPrefix.get(address.cluster)?.config;
+    return config?.shared ? new Provenance(table, RowScope.atCluster(config, key)) : undefined;
   }
 
   private applyOfflineChoice(): void {

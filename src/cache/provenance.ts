@@ -20,6 +20,12 @@ export class Provenance {
     if (!this.has(digest)) void this.table.set(this.scope.keyOf(digest));
   }
 
+  /** Resolves once they would survive a crash. */
+  async addAll(digests: readonly Digest[]): Promise<void> {
+    for (const digest of digests) this.add(digest);
+    await this.table.settled();
+  }
+
   /** Gives the outcome of `work` once what it added would survive a crash. */
   async savedAfter<T>(work: Promise<T>): Promise<T> {
     const outcome = await work;

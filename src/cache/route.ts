@@ -76,7 +76,7 @@ export interface Route {
   /** The instance name as the cluster sees it, or that of the local namespace. */
   readonly instance: string;
   readonly blobs: RouteBlobs;
-  readonly chunks: RouteChunks;
+  readonly chunks: Pick<RouteChunks, 'split' | 'splice'>;
   readonly results: RouteResults;
   /** A route that runs no actions may have none. */
   readonly operations?: RouteOperations;

@@ -136,6 +136,7 @@ export function clusterSchema(
     {
       url,
       readOnly: flag().optional(),
+      shared: flag().optional(),
       uploads: choice(['direct', 'background'], '"direct" or "background"').optional(),
       uploadQueue: uploadQueueSchema().optional(),
       storageMode: choice(['zstd', 'uncompressed'], '"zstd" or "uncompressed"').optional(),

@@ -61,6 +61,8 @@ export interface ClusterConfig {
   readonly endpoint: Endpoint;
   /** Results built here stay here. */
   readonly readOnly?: boolean;
+  /** Guests may use it. It then remembers no caller's credentials. */
+  readonly shared?: boolean;
   /** With "background", an upload is acknowledged once it is stored here. */
   readonly uploads?: 'direct' | 'background';
   readonly uploadQueue?: Partial<Record<'maxSizeBytes' | 'maxBlobSizeBytes' | 'maxBytesPerSecond', number>>;
@@ -83,6 +85,27 @@ export interface ClusterConfig {
 export interface ListenAddress {
   readonly host: string;
   readonly port: number;
+}
+
+/** Paths of PEM files. */
+export interface ServerTlsConfig {
+  readonly cert: string;
+  readonly key: string;
+  /** Whoever has a certificate from this authority gets in. */
+  readonly clientCa?: string;
+}
+
+/** Who besides the owner gets in over TCP, and to what. */
+export interface SharingConfig {
+  /** The instance names of the local routes that guests may use. */
+  readonly namespaces: readonly string[];
+  readonly tls?: ServerTlsConfig;
+  readonly htpasswd?: string;
+  readonly readOnlyUsers: readonly string[];
+  /** What a caller with no password or certificate may do. */
+  readonly anonymous: 'none' | 'read' | 'write';
+  /** Further names that HTTP's Host header may give. */
+  readonly hosts: readonly string[];
 }
 
 export interface CacheConfig {
@@ -111,5 +134,7 @@ export interface Config {
   readonly socketPath: string;
   /** TCP addresses, beside the socket. */
   readonly grpc: { readonly listen: readonly ListenAddress[] };
+  readonly http: { readonly listen: readonly ListenAddress[] };
+  readonly sharing: SharingConfig;
   readonly log: { readonly level: LogLevel };
 }

@@ -6,6 +6,7 @@ import type { ClusterConfig, Config, ListenAddress } from './config.js';
 import { parseListenAddress } from './listen-address.js';
 import { type Locations, parsePath } from './locations.js';
 import { amount, choice, flag, parsedBy, section } from './schema-parts.js';
+import { refuseUnguardedAddresses, sharingSchema } from './sharing-schema.js';
 import { parseDuration, parseSize } from './units.js';
 
 const MIN_CACHE_BYTES = 1024 * 1024;
@@ -133,17 +134,23 @@ export function configSchema(locations: Locations, env: NodeJS.ProcessEnv): z.Zo
     }).prefault({}),
     execution: section({ jobs: jobsSchema().prefault('auto') }).prefault({}),
     grpc: section({ listen: listenSchema().prefault([]) }).prefault({}),
+    http: section({ listen: listenSchema().prefault([]) }).prefault({}),
+    sharing: sharingSchema(locations.home).prefault({}),
     log: section({
       level: choice(LOG_LEVELS, `one of ${LOG_LEVELS.join(', ')}`).prefault('info'),
     }).prefault({}),
-  }).transform(({ clusters, cache, mount, outputs, execution, grpc, log }) => ({
-    clusters,
-    mount,
-    execution,
-    grpc,
-    log,
-    cache: { directory, maxSizeBytes: cache.maxSize, existenceForMs: cache.existenceFor },
-    outputs: { keepForMs: outputs.keepFor },
-    socketPath,
-  }));
+  })
+    .transform(({ clusters, cache, mount, outputs, execution, grpc, http, sharing, log }) => ({
+      clusters,
+      mount,
+      execution,
+      grpc,
+      http,
+      sharing,
+      log,
+      cache: { directory, maxSizeBytes: cache.maxSize, existenceForMs: cache.existenceFor },
+      outputs: { keepForMs: outputs.keepFor },
+      socketPath,
+    }))
+    .superRefine(refuseUnguardedAddresses, { when: ({ issues }) => issues.length === 0 });
 }

@@ -31,6 +31,7 @@ function showCluster(cluster: ClusterConfig): unknown {
   return {
     url: cluster.url,
     readOnly: cluster.readOnly,
+    shared: cluster.shared,
     uploads: cluster.uploads,
     uploadQueue: queue && {
       maxSize: showSize(queue.maxSizeBytes),
@@ -60,6 +61,8 @@ export function showConfig({
   outputs,
   execution,
   grpc,
+  http,
+  sharing,
   log,
 }: Config): Record<string, unknown> {
   return {
@@ -75,6 +78,8 @@ export function showConfig({
     outputs: { keepFor: spellDuration(outputs.keepForMs) },
     execution,
     grpc: { listen: grpc.listen.map(hostAndPort) },
+    http: { listen: http.listen.map(hostAndPort) },
+    sharing: { ...sharing, tls: sharing.tls ?? false, htpasswd: sharing.htpasswd ?? false },
     log,
   };
 }

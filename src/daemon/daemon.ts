@@ -1,6 +1,7 @@
 import { chmod, mkdir } from 'node:fs/promises';
 import type { Socket } from 'node:net';
 import { availableParallelism } from 'node:os';
+import { Gate } from '../access/gate.js';
 import type { Clock } from '../base/clock.js';
 import type { Log } from '../base/log.js';
 import { StatusError } from '../base/status-error.js';
@@ -63,8 +64,21 @@ async function startParts(
   started.add('the store', () => store.close());
 
   const { clusters } = config;
-  const routes = new Cache({ clusters, existenceForMs, store, database: store.database, clock, log });
+  const sharedNamespaces = config.sharing.namespaces;
+  const routes = new Cache({
+    clusters,
+    sharedNamespaces,
+    existenceForMs,
+    store,
+    database: store.database,
+    clock,
+    log,
+  });
   started.add('the cache', () => routes.close());
+
+  const isOwner = async (socket: Socket): Promise<boolean> =>
+    (await peerUser(socket)) === (process.getuid?.() ?? -1);
+  const gate = await Gate.open({ sharing: config.sharing, routes, isOwner, clock, log });
 
   const mount = await startMount({ config, store, routes, manager, clock, log });
   started.add('the mount', () => mount.stop());
@@ -102,8 +116,7 @@ async function startParts(
   // Last, so that a client that can connect can also use the mount.
   const server = new GrpcServer({ routes, outputs: mount.outputs, admin, log });
   started.add('the gRPC server', () => server.close());
-  const isOwner = async (socket: Socket): Promise<boolean> =>
-    (await peerUser(socket)) === (process.getuid?.() ?? -1);
+  started.add('the TCP listeners', () => gate.close());
   for (const address of config.grpc.listen) grpcUrls.push(await server.listenOnTcp(address, isOwner));
   offerCleanBazelrc(directory, { socketPath: config.socketPath, mountPath: mount.path }, log);
   started.add('the flags of bazel clean', () => removeCleanBazelrc(directory));

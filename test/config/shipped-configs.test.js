@@ -25,6 +25,7 @@ const EVERY_KEY = {
     'a/b': {
       url: 'grpcs://h:1',
       readOnly: true,
+      shared: true,
       uploads: 'direct',
       uploadQueue: { maxSize: '1GiB', maxBlobSize: '10MiB', maxBytesPerSecond: '500KiB' },
       bes: 'grpc://[::1]:2',
@@ -43,6 +44,15 @@ const EVERY_KEY = {
   outputs: { keepFor: '400d' },
   execution: { jobs: 3 },
   grpc: { listen: ['127.0.0.1:1', '[::1]:2'] },
+  http: { listen: ['0.0.0.0:3'] },
+  sharing: {
+    namespaces: ['', 'local/team'],
+    tls: { cert: '/c', key: '/k', clientCa: '/ca' },
+    htpasswd: '/h',
+    readOnlyUsers: ['ann'],
+    anonymous: 'read',
+    hosts: ['cache.example.com'],
+  },
   log: { level: 'warn' },
 };
 
@@ -65,7 +75,8 @@ const BAD = [
   })),
   ...['big', '1,5G', 20, null].map((maxSize) => ({ cache: { maxSize } })),
   ...[300, '5', '5 parsecs'].map((existenceFor) => ({ cache: { existenceFor } })),
-  ...['0.0.0.0:1', 70_000].map((listen) => ({ grpc: { listen } })),
+  ...['nowhere', 70_000].map((listen) => ({ grpc: { listen } })),
+  ...[{ namespaces: ['a'] }, { tls: { cert: '/c' } }, { anonymous: true }].map((sharing) => ({ sharing })),
   ...[{ local: 'h' }, { 'a/': 'h' }, { a: {} }, { a: 'ftp://h' }, { a: 'u:p@h' }].map((clusters) => ({
     clusters,
   })),

@@ -51,7 +51,9 @@ export class ClusterCredentials {
     this.fixed = new FixedHeaders(headers, clock);
     this.hasFixedCredential = Object.keys(headers).some((name) => this.isToken(name));
     this.helper = credentialHelper && new CredentialHelper(credentialHelper, helperUri(config), clock);
-    this.netrc = netrc && new RereadFile(netrc.path, clock);
+    // Guests get only what the config names, which the default netrc is not.
+    this.netrc =
+      netrc && (netrc.isRequired || !config.shared) ? new RereadFile(netrc.path, clock) : undefined;
   }
 
   /** Equal for calls that are made as the same identity, and that may so share a request. It is secret. */
@@ -67,6 +69,8 @@ export class ClusterCredentials {
 
   /** Records how the cluster took a caller's credentials. */
   record({ chosen }: Grant, standing: Standing): void {
+    // Guests' calls, and the uploads that they queue, are made as the daemon's own, and would borrow them.
+    if (this.config.shared) return;
     if (chosen.source === 'caller' || chosen.source === 'remembered') {
       this.remembered.record(chosen.headers, standing);
     }
