@@ -41,6 +41,7 @@ export const TOOLS = {
   git: { command: 'git', debian: 'git' },
   jsonnet: { command: 'jsonnet', debian: 'jsonnet' },
   make: { command: 'make', debian: 'make' },
+  nginx: { command: 'nginx', debian: 'nginx-light' },
   openssl: { command: 'openssl', debian: 'openssl' },
   // The system's, which any user can run.
   python3: { command: 'python3', accepts: (path) => path.startsWith('/usr/'), debian: 'python3' },

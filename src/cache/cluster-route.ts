@@ -39,6 +39,7 @@ export class ClusterRoute implements Route {
   readonly cachedResults: CachedResults;
   readonly operations: ClusterExecution;
   readonly provenance: Provenance;
+  readonly sizeOf: Route['sizeOf'];
   readonly uploadTarget: UploadTarget;
   private readonly queued: QueuedWrites;
   private readonly repairer: Repairer;
@@ -59,6 +60,7 @@ export class ClusterRoute implements Route {
     this.key = routeKey(this);
     this.name = clusterName(cluster.config);
     this.upstream = cluster.instance(instance);
+    this.sizeOf = this.upstream.sizeOf?.bind(this.upstream);
     const reachability = (this.reachability = cluster.reachability);
     const scope = (this.scope = RowScope.atCluster(cluster.config, this.key));
     this.provenance = new Provenance(tables.provenance, RowScope.atCluster(cluster.config, this.cluster));

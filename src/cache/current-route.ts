@@ -50,6 +50,10 @@ export class CurrentRoute implements Route {
     return route.operations;
   }
 
+  get sizeOf(): Route['sizeOf'] {
+    return this.target().route.sizeOf;
+  }
+
   get provenance(): Provenance {
     return this.target().route.provenance;
   }

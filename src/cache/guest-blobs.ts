@@ -5,7 +5,7 @@ import { Digest } from '../reapi/digest.js';
 import type { OpenBlob } from '../store/blob-store.js';
 import type { Provenance } from './provenance.js';
 import type { Route, RouteBlobs } from './route.js';
-import { verifiedChunks } from './verified-chunks.js';
+import { verifiedChunks } from '../reapi/verified-chunks.js';
 
 const REQUEST_METADATA = 'build.bazel.remote.execution.v2.requestmetadata-bin';
 

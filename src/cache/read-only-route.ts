@@ -24,6 +24,7 @@ export class ReadOnlyRoute implements Route {
   readonly chunks: RouteChunks;
   readonly results: RouteResults;
   readonly provenance: Provenance;
+  readonly sizeOf: Route['sizeOf'];
   private readonly remote: ClusterRoute;
   private readonly name: string;
 
@@ -37,6 +38,7 @@ export class ReadOnlyRoute implements Route {
     this.key = this.remote.key;
     this.cluster = this.remote.cluster;
     this.provenance = this.remote.provenance;
+    this.sizeOf = this.remote.sizeOf;
     this.name = clusterName(cluster.config);
 
     const local = new LocalBlobs(store);

@@ -11,7 +11,7 @@ import { downloadBatch } from './batch-download.js';
 import { answerOf, chunksOf, endOf, gather } from './blob-chunks.js';
 import type { BlobSource, Download } from './download.js';
 import type { Downloads } from './downloads.js';
-import { verifiedChunks } from './verified-chunks.js';
+import { verifiedChunks } from '../reapi/verified-chunks.js';
 
 const isSmall = (digest: Digest): boolean => digest.sizeBytes <= SMALL_BLOB_BYTES;
 

@@ -8,6 +8,7 @@ import {
   quote,
   unimplemented,
 } from '../base/status-error.js';
+import { isObjectEndpoint } from '../config/object-endpoint.js';
 import type { Call } from '../reapi/call.js';
 import type { buildEvents, bytestream, logstream, protobuf } from '../reapi/messages.js';
 import { ByteStream, type Method } from '../reapi/methods.js';
@@ -140,6 +141,9 @@ export class Relay {
     }
     const cluster = this.clusters.byPrefix.get(prefix);
     if (!cluster) throw failedPrecondition(`cluster ${quote(prefix)} is no longer configured`);
+    if (isObjectEndpoint(cluster.config.endpoint)) {
+      throw unimplemented(`${service} needs a gRPC cluster, and ${cluster.config.url} only stores objects`);
+    }
     const { outage } = cluster.reachability;
     if (outage) throw outage.error;
     return cluster;

@@ -82,6 +82,8 @@ export interface Route {
   readonly operations?: RouteOperations;
   /** Whether the store has the only copy that this route can count on, so that a file must pin it. */
   isOnlyCopyHere(digest: Digest, origin?: BlobOrigin): boolean;
+  /** Where the cluster keeps blobs by hash alone, as a bucket does: the size of one, or nothing if it is not there. */
+  readonly sizeOf?: (hash: string, call: Call) => Promise<number | undefined>;
   /** What clientd can do on this route. */
   capabilities(call: Call): Promise<re.IServerCapabilities>;
   /** The operations' names carry the route. See `Routes.operationsOf`. */

@@ -10,7 +10,7 @@ import { retry } from '../upstream/retry.js';
 import { answerOf, chunksOf, fill, gather } from './blob-chunks.js';
 import { createWriterSoon } from './create-writer-soon.js';
 import type { BlobSource } from './download.js';
-import { verifiedChunks } from './verified-chunks.js';
+import { verifiedChunks } from '../reapi/verified-chunks.js';
 
 /** Stores an upload and then sends it on, so that a cluster gets only checked bytes and a retry has its source. */
 export class WriteThrough {

@@ -1,7 +1,7 @@
 import { setMaxListeners } from 'node:events';
 import { systemClock } from '../base/clock.js';
 import { dataLoss } from '../base/status-error.js';
-import { verifiedChunks } from '../cache/verified-chunks.js';
+import { verifiedChunks } from '../reapi/verified-chunks.js';
 import { WHOLE_BLOB } from '../reapi/blob-access.js';
 import { type Call, ownCall } from '../reapi/call.js';
 import type { Digest } from '../reapi/digest.js';

@@ -1,7 +1,7 @@
 import { dataLoss, invalidArgument, outOfRange, resourceExhausted } from '../base/status-error.js';
 import { ResumableWrites } from '../cache/resumable-writes.js';
 import type { Route, Routes } from '../cache/route.js';
-import { verifiedChunks } from '../cache/verified-chunks.js';
+import { verifiedChunks } from '../reapi/verified-chunks.js';
 import { type ByteRange, WHOLE_BLOB } from '../reapi/blob-access.js';
 import type { Call } from '../reapi/call.js';
 import type { Digest } from '../reapi/digest.js';

@@ -70,7 +70,7 @@ export class Handshake extends ChannelCredentials {
     const servername = isIP(host) ? undefined : host;
     const secure = connect({ socket, host, servername, secureContext, ALPNProtocols: ['h2'] });
     // In TLS 1.3 the refusal of a client certificate comes after the handshake.
-    secure.on('error', (error: Error) => (this.failure = explain(error, tls)));
+    secure.on('error', (error: Error) => (this.failure = explainTlsFailure(error, tls, 'grpc://')));
     await once(secure, 'secureConnect');
     const remedy = tls.expiresAtMs === undefined ? 'want a' : 'not accept the';
     this.failure =
@@ -87,7 +87,7 @@ function expiryOf({ expiresAtMs }: TlsMaterial): StatusError | undefined {
 }
 
 /** Trying again cures no fault of a certificate, so those are not UNAVAILABLE. */
-function explain(error: Error & { code?: string; reason?: string }, tls: TlsMaterial): StatusError {
+export function explainTlsFailure(error: Error & { code?: string; reason?: string }, tls: TlsMaterial, plainScheme: string): StatusError {
   const { code = '', reason = error.message } = error;
   if (code === 'ERR_TLS_CERT_ALTNAME_INVALID') {
     return unauthenticated(
@@ -105,7 +105,7 @@ function explain(error: Error & { code?: string; reason?: string }, tls: TlsMate
     return unauthenticated(`its certificate is not trusted (${reason}); name its CA's file in tls.ca`);
   }
   if (code === 'ERR_SSL_WRONG_VERSION_NUMBER' || code === 'ERR_SSL_PACKET_LENGTH_TOO_LONG') {
-    return unavailable('it does not speak TLS; a plain-text cluster is spelt grpc://');
+    return unavailable(`it does not speak TLS; a plain-text cluster is spelt ${plainScheme}`);
   }
   return expiryOf(tls) ?? unavailable(`TLS: ${reason}`);
 }

@@ -1,15 +1,18 @@
 import type { Clock } from '../base/clock.js';
+import type { StatusError } from '../base/status-error.js';
 import type { ClusterConfig, Endpoint } from '../config/config.js';
+import { isObjectEndpoint } from '../config/object-endpoint.js';
 import { ClusterCredentials, type CredentialState } from './credentials/cluster-credentials.js';
 import { type ClusterHealth, GrpcChannel } from './grpc-channel.js';
 import { GrpcProber } from './grpc-prober.js';
+import { openObjectCluster } from './objects/object-cluster.js';
 import { ReapiUpstream } from './reapi-upstream.js';
 import { RetryingUpstream } from './retrying-upstream.js';
 import { type Cluster, DEFAULT_TIMEOUTS } from './upstream.js';
 
 /** A cluster that speaks gRPC, so that calls can be passed on to it as they are. */
 export interface GrpcCluster extends Cluster {
-  /** To the cluster's own URL. */
+  /** To the cluster's own URL. A store of objects takes no such call. */
   readonly relay: GrpcChannel;
   /** To its `bes` URL, if it has one, with the same TLS files, proxy and credentials. */
   readonly bes: GrpcChannel | undefined;
@@ -23,6 +26,14 @@ export function openCluster(config: ClusterConfig, clock: Clock, timeouts = DEFA
   const relay = new GrpcChannel(config, { clock, timeouts, credentials, isMain: true });
   const besConfig = besConfigOf(config);
   const bes = besConfig && new GrpcChannel(besConfig, { clock, timeouts, credentials, isMain: false });
+  if (isObjectEndpoint(config.endpoint)) {
+    const objects = openObjectCluster(config.endpoint, { config, clock, timeouts, credentials });
+    const close = (reason?: StatusError): void => {
+      credentials.close();
+      for (const part of [objects, relay, bes]) part?.close(reason);
+    };
+    return { ...objects, relay, bes, credentialState: () => credentials.state(), close };
+  }
   const prober = new GrpcProber(config, credentials, clock);
   return {
     config,
@@ -45,7 +56,7 @@ export function openCluster(config: ClusterConfig, clock: Clock, timeouts = DEFA
 function besConfigOf(config: ClusterConfig): ClusterConfig | undefined {
   const { bes, tls } = config;
   if (!bes) return undefined;
-  const hostOf = (endpoint: Endpoint): string => (endpoint.kind === 'tcp' ? endpoint.host : '');
+  const hostOf = (endpoint: Endpoint): string => ('host' in endpoint ? endpoint.host : '');
   // `serverName` stands in for the cluster's own host, and for no other.
   const serverName = hostOf(bes.endpoint) === hostOf(config.endpoint) ? tls?.serverName : undefined;
   return { ...config, ...bes, proxy: bes.proxy, tls: { ...tls, serverName } };

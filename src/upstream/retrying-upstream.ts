@@ -11,6 +11,7 @@ export class RetryingUpstream implements Upstream {
   readonly chunks: UpstreamChunks | undefined;
   readonly results: UpstreamResults;
   readonly executor: UpstreamExecutor | undefined;
+  readonly sizeOf: Upstream['sizeOf'];
 
   constructor(
     private readonly inner: Upstream,
@@ -29,6 +30,8 @@ export class RetryingUpstream implements Upstream {
         retry(() => inner.results.update(action, request, call), call, clock),
     };
     this.executor = inner.executor;
+    const sizeOf = inner.sizeOf?.bind(inner);
+    this.sizeOf = sizeOf && ((hash, call) => retry(() => sizeOf(hash, call), call, clock));
   }
 
   capabilities(call: Call): Promise<re.IServerCapabilities> {

@@ -58,6 +58,8 @@ export interface Upstream {
   /** A plain cache has none. */
   readonly executor: UpstreamExecutor | undefined;
   capabilities(call: Call): Promise<re.IServerCapabilities>;
+  /** Where blobs are kept by hash alone: the size of one, or nothing if it is not there. */
+  sizeOf?(hash: string, call: Call): Promise<number | undefined>;
 }
 
 /** What a cluster's instances share: its connection and its limits. */

@@ -26,6 +26,7 @@ export class WatchedUpstream implements Upstream {
   readonly chunks: UpstreamChunks | undefined;
   readonly results: UpstreamResults;
   readonly executor: UpstreamExecutor | undefined;
+  readonly sizeOf: Upstream['sizeOf'];
   private readonly inner: Upstream;
 
   constructor(
@@ -59,6 +60,8 @@ export class WatchedUpstream implements Upstream {
       update: (action, request, call) => this.single(call, (own) => results.update(action, request, own)),
     };
     this.executor = executor && this.watchExecutor(executor);
+    const sizeOf = this.inner.sizeOf?.bind(this.inner);
+    this.sizeOf = sizeOf && ((hash, call) => this.single(call, (own) => sizeOf(hash, own)));
   }
 
   /** A build begins with this, and should not run offline for want of the next probe. */

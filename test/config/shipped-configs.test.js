@@ -38,6 +38,7 @@ const EVERY_KEY = {
       credentialHelper: { path: 'helper', timeout: '1500ms' },
       netrc: '/n',
     },
+    folder: { url: 'file:///f', storageMode: 'zstd', netrc: false },
   },
   cache: { maxSize: '20GB', existenceFor: '0' },
   mount: { path: '/m', driver: 'libfuse', allowOther: true, prefetch: false, retryFor: '2h' },

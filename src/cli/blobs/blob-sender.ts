@@ -1,7 +1,7 @@
 import { createReadStream } from 'node:fs';
 import { LRUCache } from 'lru-cache';
 import { StatusError, failedPrecondition, quote } from '../../base/status-error.js';
-import { verifiedChunks } from '../../cache/verified-chunks.js';
+import { verifiedChunks } from '../../reapi/verified-chunks.js';
 import type { Digest } from '../../reapi/digest.js';
 import { Semaphore } from '../../upstream/semaphore.js';
 import type { DaemonCas } from '../daemon-cas.js';

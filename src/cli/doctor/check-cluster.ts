@@ -3,6 +3,7 @@ import { systemClock } from '../../base/clock.js';
 import { Code, StatusError } from '../../base/status-error.js';
 import { RoutingTable } from '../../cache/routing-table.js';
 import type { ClusterConfig, Config } from '../../config/config.js';
+import { isObjectEndpoint } from '../../config/object-endpoint.js';
 import { ownCall } from '../../reapi/call.js';
 import { DigestFunction } from '../../reapi/digest-function.js';
 import type { admin, re } from '../../reapi/messages.js';
@@ -34,6 +35,11 @@ function classify(error: StatusError, cluster: ClusterConfig): Finding {
   if (/\bTLS\b|\btls\.|certificate/.test(message)) {
     return fault('cluster-tls', message, "check the URL's scheme, and the cluster's tls keys");
   }
+  if (isObjectEndpoint(cluster.endpoint) && !error.isTransient) {
+    return isRefusal(error)
+      ? fault('cluster-credentials', message, 'check the credentials that the daemon has, and what they allow')
+      : fault('cluster-capabilities', message, 'check the URL, and that its bucket or folder exists');
+  }
   if (isRefusal(error)) {
     const remedy = 'run a build with a new token, or give the cluster a credentialHelper or headers';
     return fault('cluster-credentials', message, remedy);
@@ -62,6 +68,7 @@ async function askDirectly(cluster: ClusterConfig, instance: string, signal: Abo
   const timeouts = { ...DEFAULT_TIMEOUTS, connectMs: CALL_TIMEOUT_MS, answerMs: CALL_TIMEOUT_MS };
   const opened = openCluster(cluster, systemClock, timeouts);
   try {
+    if (isObjectEndpoint(cluster.endpoint)) return describe(await opened.instance(instance).capabilities(ownCall(signal)));
     return await interview(
       (method, request) => opened.relay.unary(method, request, ownCall(signal)),
       instance,
