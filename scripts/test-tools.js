@@ -31,6 +31,7 @@ export const TOOLS = {
     conda: ['nodejs=26'],
     installedAt: 'bin/node',
   },
+  minio: { command: 'minio', conda: ['minio-server'], installedAt: 'bin/minio' },
   pjdfstest: { command: 'pjdfstest', cargo: ['pjdfstest@0.2.2'], installedAt: 'bin/pjdfstest' },
   fsx: { command: 'fsx', cargo: ['fsx@0.3.2'], installedAt: 'bin/fsx' },
   bwrap: { command: 'bwrap', debian: 'bubblewrap' },
