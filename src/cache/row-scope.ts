@@ -14,8 +14,12 @@ export class RowScope {
   }
 
   /** What is known of one server says nothing of the next one to be given its prefix. */
-  static atCluster({ endpoint }: ClusterConfig, name: string): RowScope {
-    if (isObjectEndpoint(endpoint)) return new RowScope(JSON.stringify([name, endpoint]));
+  static atCluster({ endpoint, s3, gcs, azblob }: ClusterConfig, name: string): RowScope {
+    if (isObjectEndpoint(endpoint)) {
+      // A bucket's name is unique only within its server or account.
+      const owner = [(s3 ?? gcs ?? azblob)?.endpoint, azblob?.account];
+      return new RowScope(JSON.stringify([name, endpoint, ...owner]));
+    }
     const server =
       endpoint.kind === 'unix' ? [endpoint.path] : [endpoint.host.toLowerCase(), endpoint.port, endpoint.tls];
     return new RowScope(JSON.stringify([name, ...server]));

@@ -1,6 +1,7 @@
 import { join } from 'node:path';
 import { z } from 'zod';
 import { StatusError, invalidArgument, quote } from '../base/status-error.js';
+import { CLOUD_KEYS, checkCloudKeys } from './cloud-schema.js';
 import type { ClusterConfig, Endpoint, HeaderSource, ProxyConfig, TlsConfig } from './config.js';
 import { parseEndpoint } from './endpoint.js';
 import { isHeaderName, isHeaderValue } from './header-syntax.js';
@@ -149,6 +150,7 @@ export function clusterSchema(
       forwardHeaders: z.array(headerName, 'must be a list of names').optional(),
       credentialHelper: helperSchema(home).optional(),
       netrc: orFalse((text) => parsePath(text, home), 'a path').optional(),
+      ...CLOUD_KEYS,
     },
     'a URL, or an object with "url"',
   );
@@ -173,6 +175,7 @@ export function clusterSchema(
     if (rest.readOnly && rest.uploads === 'background') {
       throw invalidArgument('"uploads" is "background", but a readOnly cluster is sent nothing');
     }
+    checkCloudKeys(url.url, url.endpoint, { ...rest, bes, proxy, netrc });
     const proxyFor = (endpoint: Endpoint): ProxyConfig | undefined =>
       'path' in endpoint ? undefined : (proxy ?? proxyFromEnvironment(endpoint, env)) || undefined;
     // A password goes out in plain text only where the config asks for it.

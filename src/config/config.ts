@@ -22,6 +22,25 @@ export interface BucketEndpoint {
   readonly prefix: string;
 }
 
+export interface S3Config {
+  readonly endpoint?: string;
+  readonly region?: string;
+  readonly profile?: string;
+  readonly pathStyle?: boolean;
+}
+
+export interface GcsConfig {
+  readonly endpoint?: string;
+  readonly anonymous?: boolean;
+  /** The `daysSinceCustomTime` of the bucket's lifecycle rule. */
+  readonly ttl_days?: number;
+}
+
+export interface AzureConfig {
+  readonly endpoint?: string;
+  readonly account?: string;
+}
+
 export type ObjectEndpoint = HttpEndpoint | BucketEndpoint | { readonly kind: 'file'; readonly path: string };
 
 /** Where a cluster is. */
@@ -68,6 +87,9 @@ export interface ClusterConfig {
   readonly uploadQueue?: Partial<Record<'maxSizeBytes' | 'maxBlobSizeBytes' | 'maxBytesPerSecond', number>>;
   /** How blobs are written to a store of objects. Both forms are read. */
   readonly storageMode?: 'zstd' | 'uncompressed';
+  readonly s3?: S3Config;
+  readonly gcs?: GcsConfig;
+  readonly azblob?: AzureConfig;
   /** Where its build events go. */
   readonly bes?: { readonly url: string; readonly endpoint: Endpoint; readonly proxy?: ProxyConfig };
   readonly tls?: TlsConfig;

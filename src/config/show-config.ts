@@ -41,6 +41,9 @@ function showCluster(cluster: ClusterConfig): unknown {
     storageMode: cluster.storageMode,
     bes: bes?.url,
     tls: cluster.tls,
+    s3: cluster.s3,
+    gcs: cluster.gcs,
+    azblob: cluster.azblob,
     // Only the environment can give the two URLs different proxies, and no key says that.
     proxy: proxies.size === 1 ? [...proxies][0] : undefined,
     keepalive: keepaliveMs === undefined ? undefined : spellDuration(keepaliveMs),

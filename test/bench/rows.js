@@ -1,3 +1,4 @@
+import { s3Row } from './buckets.js';
 import { buildRows } from './builds.js';
 import { batchRows, coldTreeRows } from './cold-tree.js';
 import { executionRows } from './execution.js';
@@ -28,6 +29,7 @@ export const ROWS = [
 
   // Builds.
   ...buildRows,
+  s3Row,
   uploadRow,
   ...executionRows,
 

@@ -1,7 +1,9 @@
-import { unimplemented } from '../../base/status-error.js';
 import type { ObjectEndpoint } from '../../config/config.js';
 import { FolderStore } from './folder-store.js';
 import { HttpStore } from './http-store.js';
+import { openAzureStore } from './clouds/azure-store.js';
+import { openGcsStore } from './clouds/gcs-store.js';
+import { openS3Store } from './clouds/s3-store.js';
 import type { ObjectStore, StoreParts } from './object-store.js';
 
 /** Picks the store for a URL's scheme. It runs on first use, and again after a failure, so it may load a library. */
@@ -14,8 +16,10 @@ export async function openStore(endpoint: ObjectEndpoint, parts: StoreParts): Pr
 
     // Each cloud's library loads only when a cluster needs it.
     case 's3':
+      return openS3Store(endpoint, parts.config.s3);
     case 'gs':
+      return openGcsStore(endpoint, parts);
     case 'azblob':
-      throw unimplemented(`${endpoint.kind}:// is not supported`);
+      return openAzureStore(endpoint, parts.config.azblob);
   }
 }
