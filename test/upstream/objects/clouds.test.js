@@ -1,6 +1,7 @@
 import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
+import { writeFileSync } from 'node:fs';
 import { createServer } from 'node:http';
 import { buffer } from 'node:stream/consumers';
 import { inspect } from 'node:util';
@@ -186,6 +187,28 @@ describe('the clouds', () => {
       const attempt = async () => (await open(cluster, env)).head('k', call());
       await assert.rejects(attempt, { code: Code.UNAUTHENTICATED, message });
     }
+  });
+
+  it("sends GCS the token that Google's chain obtains", async () => {
+    const seen = [];
+    const endpoint = await standIn(({ url, headers }, response) => {
+      if (url !== '/token') seen.push(headers.authorization);
+      response.setHeader('content-type', 'application/json');
+      response.end(JSON.stringify({ access_token: 'granted', expires_in: 3600, size: '7' }));
+    });
+    const file = `${temporaryDirectory('google')}/credentials.json`;
+    const credentials = {
+      type: 'external_account',
+      audience: 'test',
+      subject_token_type: 'urn:ietf:params:oauth:token-type:jwt',
+      token_url: `${endpoint}/token`,
+      credential_source: { file },
+    };
+    writeFileSync(file, JSON.stringify(credentials));
+    const env = { GOOGLE_APPLICATION_CREDENTIALS: file, METADATA_SERVER_DETECTION: 'none' };
+    const store = await open({ url: 'gs://builds', gcs: { endpoint } }, env);
+    assert.deepEqual(await store.head('k', call()), { sizeBytes: 7 });
+    assert.deepEqual(seen, ['Bearer granted']);
   });
 
   it('gives the command that installs an absent library', async () => {
