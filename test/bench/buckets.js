@@ -9,7 +9,10 @@ import { FANOUT, cachedBuilds, sharedWorkspace } from './builds.js';
 function openToBazel({ client, bucket }) {
   const rule = { Effect: 'Allow', Principal: '*', Action: ['s3:GetObject', 's3:PutObject'] };
   const Statement = [{ ...rule, Resource: `arn:aws:s3:::${bucket}/bazel/*` }];
-  return client.putBucketPolicy({ Bucket: bucket, Policy: JSON.stringify({ Version: '2012-10-17', Statement }) });
+  return client.putBucketPolicy({
+    Bucket: bucket,
+    Policy: JSON.stringify({ Version: '2012-10-17', Statement }),
+  });
 }
 
 async function setUp(bench) {
@@ -44,7 +47,8 @@ async function setUp(bench) {
 
 export const s3Row = {
   name: 'bazel-s3-40ms',
-  description: "the cached build on S3 at 40 ms, not for the first time, against Bazel's HTTP client fetching all",
+  description:
+    "the cached build on S3 at 40 ms, not for the first time, against Bazel's HTTP client fetching all",
   rounds: 3,
   warmUpRounds: 0,
   goals: { http: 1 / 2 },

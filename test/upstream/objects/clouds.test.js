@@ -94,15 +94,24 @@ describe('the clouds', () => {
           const bytes = inChunks(Buffer.alloc(sizeBytes), dataLoss('wrong hash'));
           await assert.rejects(store.put('bad', { sizeBytes, bytes }, call()), { code: Code.DATA_LOSS });
         }
-        await assert.rejects(store.put('bad', { sizeBytes: 2, bytes: Buffer.alloc(1) }, call()), /not 2 bytes/);
+        await assert.rejects(
+          store.put('bad', { sizeBytes: 2, bytes: Buffer.alloc(1) }, call()),
+          /not 2 bytes/,
+        );
         assert.equal(await store.head('bad', call()), undefined);
         if (name === 's3')
-          assert.equal((await server.client.listMultipartUploads({ Bucket: server.bucket })).Uploads, undefined);
+          assert.equal(
+            (await server.client.listMultipartUploads({ Bucket: server.bucket })).Uploads,
+            undefined,
+          );
       });
 
       it('tells a missing bucket from an absent object', async () => {
         for (const attempt of everyCall(await open(server.cluster('absent'), server.env)))
-          await assert.rejects(attempt, { code: Code.FAILED_PRECONDITION, message: /"absent" does not exist/ });
+          await assert.rejects(attempt, {
+            code: Code.FAILED_PRECONDITION,
+            message: /"absent" does not exist/,
+          });
       });
 
       it('tells a refusal from an absent object, and shows no secret', async () => {
@@ -147,7 +156,8 @@ describe('the clouds', () => {
         let day = 0;
         const cluster = server.cluster();
         cluster.gcs.ttl_days = 8;
-        const reopen = (keys) => open({ ...cluster, ...keys }, server.env, { nowMs: () => startMs + day * DAY_MS });
+        const reopen = (keys) =>
+          open({ ...cluster, ...keys }, server.env, { nowMs: () => startMs + day * DAY_MS });
         const customDay = async (key) => {
           const { customTime } = (await server.objects()).find((object) => object.name === key);
           return (Date.parse(customTime) - startMs) / DAY_MS;

@@ -12,11 +12,18 @@ import { fitsOnePart, onlyPartOf, partsOf } from './upload-parts.js';
 
 const ADVICE = 'set AZURE_STORAGE_KEY or AZURE_STORAGE_SAS_TOKEN, or run "az login"';
 
-export async function openAzureStore(endpoint: BucketEndpoint, config: AzureConfig = {}): Promise<ObjectStore> {
+export async function openAzureStore(
+  endpoint: BucketEndpoint,
+  config: AzureConfig = {},
+): Promise<ObjectStore> {
   return new AzureStore(await openContainer(endpoint.bucket, config, process.env), endpoint);
 }
 
-async function openContainer(name: string, config: AzureConfig, env: NodeJS.ProcessEnv): Promise<ContainerClient> {
+async function openContainer(
+  name: string,
+  config: AzureConfig,
+  env: NodeJS.ProcessEnv,
+): Promise<ContainerClient> {
   const sdk = await loadLibrary('@azure/storage-blob', () => import('@azure/storage-blob'));
   const options = { retryOptions: { maxTries: 1 } };
   // It names an account and a server of its own, so it yields to a config that names either.
@@ -31,9 +38,17 @@ async function openContainer(name: string, config: AzureConfig, env: NodeJS.Proc
   if (!account) throw failedPrecondition('no storage account is named; set "azblob.account" in the config');
   const url = `${config.endpoint ?? `https://${account}.blob.core.windows.net`}/${name}`;
   if (env.AZURE_STORAGE_KEY)
-    return new sdk.ContainerClient(url, new sdk.StorageSharedKeyCredential(account, env.AZURE_STORAGE_KEY), options);
+    return new sdk.ContainerClient(
+      url,
+      new sdk.StorageSharedKeyCredential(account, env.AZURE_STORAGE_KEY),
+      options,
+    );
   if (env.AZURE_STORAGE_SAS_TOKEN)
-    return new sdk.ContainerClient(`${url}?${env.AZURE_STORAGE_SAS_TOKEN.replace(/^\?/, '')}`, undefined, options);
+    return new sdk.ContainerClient(
+      `${url}?${env.AZURE_STORAGE_SAS_TOKEN.replace(/^\?/, '')}`,
+      undefined,
+      options,
+    );
   if (!url.startsWith('https:')) throw credentialError('a token is sent only over https://', ADVICE);
   const identity = await loadLibrary('@azure/identity', () => import('@azure/identity'));
   return new sdk.ContainerClient(url, new identity.DefaultAzureCredential(), options);

@@ -14,7 +14,8 @@ const CODES = new Map<number, Code>([
 
 /** The first line of a library's or server's text, without the query of any URL, where a signature may be. */
 function summaryOf(cause: unknown): string {
-  if (!(cause instanceof Error)) return (String(cause).split('\n')[0] ?? '').replace(/\?\S+/g, '').slice(0, 300);
+  if (!(cause instanceof Error))
+    return (String(cause).split('\n')[0] ?? '').replace(/\?\S+/g, '').slice(0, 300);
   // It would quote the text around the fault, which may be a key.
   if (cause.name === 'SyntaxError') return 'malformed JSON';
   if (cause.message === 'fetch failed' && cause.cause) return summaryOf(cause.cause);

@@ -35,7 +35,10 @@ interface Request {
 }
 
 /** Google's library finds the credentials. Its storage client cannot cancel a call, so we speak the JSON API. */
-export async function openGcsStore(endpoint: BucketEndpoint, { config, clock }: StoreParts): Promise<ObjectStore> {
+export async function openGcsStore(
+  endpoint: BucketEndpoint,
+  { config, clock }: StoreParts,
+): Promise<ObjectStore> {
   const { gcs = {}, readOnly } = config;
   let authorize: Authorize = async () => [];
   if (!gcs.anonymous) {
@@ -168,7 +171,12 @@ class GcsStore implements ObjectStore {
   }
 
   /** Nothing if the bucket is there and lacks the object. */
-  private async find(key: string, query: string, request: Request, call: Call): Promise<Response | undefined> {
+  private async find(
+    key: string,
+    query: string,
+    request: Request,
+    call: Call,
+  ): Promise<Response | undefined> {
     const response = await this.send(`${this.objectsUrl}/${encodeURIComponent(key)}?${query}`, request, call);
     if (response.ok) return response;
     if (response.status !== 404) throw await this.explain(response, call);
@@ -197,7 +205,10 @@ class GcsStore implements ObjectStore {
   private async send(url: string, request: Request, call: Call): Promise<Response> {
     const { signal } = call;
     try {
-      const headers = { ...Object.fromEntries(await untilAborted(this.authorize(), signal)), ...request.headers };
+      const headers = {
+        ...Object.fromEntries(await untilAborted(this.authorize(), signal)),
+        ...request.headers,
+      };
       return await fetch(url, { ...request, headers, signal, redirect: 'manual' });
     } catch (cause) {
       throw transportError(cause, call);

@@ -103,7 +103,9 @@ class S3Store implements ObjectStore {
 
   private async putInParts(key: string, content: ObjectContent, call: Call): Promise<void> {
     const { client } = this;
-    const { UploadId } = await this.send(call, (options) => client.createMultipartUpload(this.at(key), options));
+    const { UploadId } = await this.send(call, (options) =>
+      client.createMultipartUpload(this.at(key), options),
+    );
     const upload = { ...this.at(key), UploadId };
     try {
       const Parts: CompletedPart[] = [];
@@ -128,14 +130,20 @@ class S3Store implements ObjectStore {
   }
 
   /** The library's search for credentials does not watch the signal. */
-  private send<T>({ signal }: Call, request: (options: { abortSignal: AbortSignal }) => Promise<T>): Promise<T> {
+  private send<T>(
+    { signal }: Call,
+    request: (options: { abortSignal: AbortSignal }) => Promise<T>,
+  ): Promise<T> {
     return untilAborted(request({ abortSignal: signal }), signal);
   }
 
   private explain(cause: unknown, call: Call): StatusError {
     if (isNamed(cause, 'NoSuchBucket')) return missingBucket(this.endpoint.bucket);
     if (isNamed(cause, 'CredentialsProviderError') || isNamed(cause, 'TokenProviderError'))
-      return credentialError(cause, 'set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or log in to a profile');
+      return credentialError(
+        cause,
+        'set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or log in to a profile',
+      );
     const { $metadata, name = '', message } = cause as Partial<S3ServiceException>;
     const status = $metadata?.httpStatusCode;
     if (status === undefined || status < 300) return transportError(cause, call);
