@@ -261,7 +261,10 @@ export class Cache implements Routes {
   }
 
   private createRoute({ cluster: prefix, instance }: RouteAddress): Route {
-    if (prefix === undefined) return new LocalRoute(instance, this.parts, () => this.executor);
+    if (prefix === undefined) {
+      const given = this.blobsGivenTo({ cluster: prefix, instance });
+      return new LocalRoute(instance, this.parts, () => this.executor, given);
+    }
     return new CurrentRoute(prefix, instance, this.clusters, this.parts);
   }
 }

@@ -3,6 +3,7 @@ import type { Blob, ByteRange } from '../reapi/blob-access.js';
 import type { Call } from '../reapi/call.js';
 import { Digest } from '../reapi/digest.js';
 import type { OpenBlob } from '../store/blob-store.js';
+import { isOffline } from '../upstream/offline-error.js';
 import type { Provenance } from './provenance.js';
 import type { Route, RouteBlobs } from './route.js';
 import { verifiedChunks } from '../reapi/verified-chunks.js';
@@ -53,7 +54,12 @@ export class GuestBlobs implements RouteBlobs {
   }
 
   async findMissing(digests: readonly Digest[], call: Call): Promise<Digest[]> {
-    const hidden = await this.hidden(digests, call);
+    const hidden = await this.hidden(digests, call).catch((error: unknown) => {
+      if (!isOffline(error)) throw error;
+      // So a guest hands over what it has, as the owner does.
+      const unknown = this.notGiven(digests).filter((digest) => !this.isKnownUpstream(digest));
+      return new Set(unknown.map(({ key }) => key));
+    });
     const shown = digests.filter(({ key }) => !hidden.has(key));
     const missing = new Set(
       (await this.route.blobs.findMissing(shown, guestCall(call))).map(({ key }) => key),
@@ -100,9 +106,13 @@ export class GuestBlobs implements RouteBlobs {
     if (!this.mayWrite) throw new StatusError(Code.PERMISSION_DENIED, 'you may only read from this cache');
   }
 
+  private notGiven(digests: readonly Digest[]): Digest[] {
+    return digests.filter((digest) => !digest.isEmpty && !this.given.has(digest));
+  }
+
   /** The keys of the digests that are not the route's. */
   private async hidden(digests: readonly Digest[], call: Call): Promise<Set<string>> {
-    const unknown = digests.filter((digest) => !digest.isEmpty && !this.given.has(digest));
+    const unknown = this.notGiven(digests);
     const missing = unknown.length > 0 ? await this.findMissingUpstream(unknown, call) : [];
     return new Set(missing.map(({ key }) => key));
   }

@@ -1,7 +1,6 @@
 import { Code, StatusError, quote } from '../base/status-error.js';
 import type { Clock } from '../base/clock.js';
 import { RecentUse } from './recent-use.js';
-import type { Relay } from './relay.js';
 import type { Route, Routes } from './route.js';
 
 export function ownerOnly(what: string): StatusError {
@@ -19,10 +18,6 @@ export class GuestRoutes implements Routes {
     clock: Clock,
   ) {
     this.recent = new RecentUse(clock);
-  }
-
-  get relay(): Relay {
-    throw ownerOnly('relaying');
   }
 
   /** A private route and an unknown one get the same answer. The host that a guest names is ours, and picks nothing. */

@@ -8,6 +8,8 @@ import { localBlobsAndChunks } from './chunks/local-blobs-and-chunks.js';
 import { RouteChunks } from './chunks/route-chunks.js';
 import { InliningResults } from './inlining-results.js';
 import { LocalResults } from './local-results.js';
+import type { Provenance } from './provenance.js';
+import { publishingBlobs, publishingResults } from './publishing.js';
 import { routeKey } from './route-address.js';
 import type { LocalExecutor, Route, RouteBlobs, RouteOperations, RouteResults } from './route.js';
 import { RowScope } from './row-scope.js';
@@ -16,6 +18,7 @@ import { RowScope } from './row-scope.js';
 export class LocalRoute implements Route {
   readonly key: string;
   readonly cluster = undefined;
+  readonly publishesUploads: boolean;
   readonly blobs: RouteBlobs;
   readonly chunks: RouteChunks;
   readonly results: RouteResults;
@@ -24,12 +27,16 @@ export class LocalRoute implements Route {
     readonly instance: string,
     { store, chunks, tables, clock }: CacheParts,
     private readonly executor: () => LocalExecutor | undefined,
+    /** The blobs that its guests may read, if it is shared. */
+    given?: Provenance,
   ) {
     this.key = routeKey(this);
-    this.blobs = localBlobsAndChunks(store, chunks);
+    this.publishesUploads = given !== undefined;
+    const blobs = localBlobsAndChunks(store, chunks);
+    this.blobs = given ? publishingBlobs(blobs, given) : blobs;
     this.chunks = new RouteChunks(this.blobs, { store, chunks });
     const results = new LocalResults(tables.localResults, new RowScope(this.key), this.blobs, clock);
-    this.results = new InliningResults(results, this.blobs);
+    this.results = new InliningResults(given ? publishingResults(results, blobs, given) : results, this.blobs);
   }
 
   get operations(): RouteOperations | undefined {

@@ -35,10 +35,18 @@ export function withOfflineWrites(
 
     async write(digest, chunks, call) {
       const release = store.hold(digest);
+      let receivedBytes = 0;
+      async function* counted(): AsyncIterable<Uint8Array> {
+        for await (const chunk of chunks) {
+          receivedBytes += chunk.length;
+          yield chunk;
+        }
+      }
       try {
-        await inner.write(digest, chunks, call);
+        await inner.write(digest, counted(), call);
       } catch (error) {
-        if (!isOffline(error) || !store.has(digest)) throw error;
+        // The copy here may be another route's, which a guest must not get sent by naming it.
+        if (!isOffline(error) || receivedBytes < digest.sizeBytes || !store.has(digest)) throw error;
         await queue.addBlob(instance, digest, call);
       } finally {
         release();

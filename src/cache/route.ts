@@ -75,6 +75,8 @@ export interface Route {
   readonly cluster: string | undefined;
   /** The instance name as the cluster sees it, or that of the local namespace. */
   readonly instance: string;
+  /** Whether an upload lets guests read the blob, and so matters even if the store has it. */
+  readonly publishesUploads?: boolean;
   readonly blobs: RouteBlobs;
   readonly chunks: Pick<RouteChunks, 'split' | 'splice'>;
   readonly results: RouteResults;
@@ -93,7 +95,8 @@ export interface Route {
 export interface Routes {
   /** The configured clusters' prefixes. */
   readonly prefixes: readonly string[];
-  readonly relay: Relay;
+  /** Guests have none. */
+  readonly relay?: Relay;
   readonly recent: RecentUse;
   /**
    * `authority` is the host that the caller believes it is calling. It picks the cluster when it names a remote

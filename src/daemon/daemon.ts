@@ -117,7 +117,7 @@ async function startParts(
   const server = new GrpcServer({ routes, outputs: mount.outputs, admin, log });
   started.add('the gRPC server', () => server.close());
   started.add('the TCP listeners', () => gate.close());
-  for (const address of config.grpc.listen) grpcUrls.push(await server.listenOnTcp(address, isOwner));
+  for (const address of config.grpc.listen) grpcUrls.push(await server.listenOnTcp(address, gate));
   offerCleanBazelrc(directory, { socketPath: config.socketPath, mountPath: mount.path }, log);
   started.add('the flags of bazel clean', () => removeCleanBazelrc(directory));
   await server.listenOnSocket(config.socketPath);

@@ -22,7 +22,7 @@ export function serveByteStream(dispatcher: Dispatcher, routes: Routes, maxUploa
 
   const read = { ...ByteStream.read, responseSerialize: encodeReadResponse };
   dispatcher.serverStream(read, async function* (request, call) {
-    if (relay.isLogStream(request.resourceName)) {
+    if (relay?.isLogStream(request.resourceName)) {
       yield* relay.readLog(request, call);
       return;
     }
@@ -60,7 +60,7 @@ export function serveByteStream(dispatcher: Dispatcher, routes: Routes, maxUploa
   ): Promise<bytestream.IWriteResponse> {
     const first = await requests.next();
     if (first.done) throw invalidArgument('the write ended without a request');
-    if (relay.isLogStream(first.value.resourceName)) return relay.writeLog(first.value, requests, call);
+    if (relay?.isLogStream(first.value.resourceName)) return relay.writeLog(first.value, requests, call);
     const upload = new Upload(first.value, requests);
     const { name } = upload;
     const route = routes.resolve(name.instance, call.authority);
@@ -78,7 +78,7 @@ export function serveByteStream(dispatcher: Dispatcher, routes: Routes, maxUploa
 
   // Sizes here count plain bytes, as the first write_offset of a resumed Write does.
   dispatcher.unary(ByteStream.queryWriteStatus, async (request, call) => {
-    if (relay.isLogStream(request.resourceName)) return relay.queryLog(request, call);
+    if (relay?.isLogStream(request.resourceName)) return relay.queryLog(request, call);
     const name = parseWriteName(request.resourceName);
     if (name.compressor !== 'identity') Zstd.named(name.compressor);
     const route = routes.resolve(name.instance, call.authority);
@@ -109,7 +109,7 @@ async function mayEndEarly(
 ): Promise<boolean> {
   const { digest } = name;
   if (offset > 0) return isComplete(route, name, writes, call);
-  if (route.cluster !== undefined || digest.sizeBytes < MIN_EARLY_END_BYTES) return false;
+  if (route.cluster !== undefined || route.publishesUploads || digest.sizeBytes < MIN_EARLY_END_BYTES) return false;
   try {
     const copy = route.blobs.read(digest, WHOLE_BLOB, call);
     let checkedBytes = 0;

@@ -26,6 +26,9 @@ type Handler = (stream: CallStream, call: ServerCall) => Promise<void>;
 
 /** Serves gRPC methods with async functions and generators. */
 export class Dispatcher {
+  /** The answer to a method that is not served. */
+  otherMethodError = (path: string): StatusError =>
+ new StatusError(Code.UNIMPLEMENTED, `clientd has no method ${quote(path)}`);
   private readonly handlers = new Map<string, Handler>();
   private readonly memory: CallMemory;
   private runningCalls = 0;
@@ -81,7 +84,7 @@ export class Dispatcher {
     );
   }
 
-  /** Serves one HTTP/2 stream, whose peer is trusted as the owner. */
+  /** Serves one HTTP/2 stream, whose peer may use every method served here. */
   dispatch(stream: ServerHttp2Stream, headers: IncomingHttpHeaders): void {
     const isGrpc = headers['content-type']?.startsWith('application/grpc') && headers[':method'] === 'POST';
     const isOver = stream.closed || stream.destroyed;
@@ -113,7 +116,7 @@ export class Dispatcher {
     this.runningCalls++;
     try {
       const handler = this.handlers.get(path);
-      if (!handler) throw new StatusError(Code.UNIMPLEMENTED, `clientd has no method ${quote(path)}`);
+      if (!handler) throw this.otherMethodError(path);
       if (this.runningCalls > this.limits.calls) {
         throw resourceExhausted(
           `clientd has ${this.limits.calls} calls open, which is its limit; try again, with fewer at once`,

@@ -50,12 +50,11 @@ describe('grpc.listen', () => {
     );
   });
 
-  it('takes loopback addresses only', () => {
+  it('takes an address in its usual spellings', () => {
     const spellings = ['8980', ':8980', 'localhost:8980', 'grpc://127.0.0.1:8980'];
     for (const text of spellings)
       assert.deepEqual(parseListenAddress(text), { host: '127.0.0.1', port: 8980 });
     assert.deepEqual(parseListenAddress('[::1]:1'), { host: '::1', port: 1 });
-    assert.throws(() => parseListenAddress('0.0.0.0:8980'), /not a loopback address/);
     assert.throws(() => parseListenAddress('127.0.0.1:65536'), /not an address/);
     assert.throws(() => parseListenAddress('127.example:1'), /neither an IP address/);
   });
