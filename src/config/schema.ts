@@ -117,6 +117,15 @@ function mountSchema({ home, cacheDirectory }: Locations): z.ZodType<Config['mou
     );
 }
 
+/** The daemon would wait on itself. */
+function refuseFolderInMount({ clusters, mount }: Config, context: z.RefinementCtx): void {
+  for (const { prefix, endpoint } of clusters) {
+    if (endpoint.kind !== 'file' || !mount || !isWithin(endpoint.path, mount.path)) continue;
+    const message = `the folder ${quote(endpoint.path)} is in clientd's own mount`;
+    context.addIssue({ code: 'custom', path: ['clusters', prefix], message });
+  }
+}
+
 /** The keys that users write, with their defaults, and how they become a `Config`. */
 export function configSchema(locations: Locations, env: NodeJS.ProcessEnv): z.ZodType<Config> {
   const directory = locations.cacheDirectory;
@@ -152,5 +161,6 @@ export function configSchema(locations: Locations, env: NodeJS.ProcessEnv): z.Zo
       outputs: { keepForMs: outputs.keepFor },
       socketPath,
     }))
+    .superRefine(refuseFolderInMount, { when: ({ issues }) => issues.length === 0 })
     .superRefine(refuseUnguardedAddresses, { when: ({ issues }) => issues.length === 0 });
 }
