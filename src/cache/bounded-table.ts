@@ -17,6 +17,8 @@ const ROWS_PER_COMMIT = 1000;
 const MAX_UNCOMMITTED_ROWS = 200_000;
 const SWEEP_ABOVE_SHARE = 0.75;
 const ROWS_SWEPT_PER_CHANGE = 4;
+/** A use is recorded at most this often, so that hits do not each cost a write. */
+const TOUCH_INTERVAL_MS = 60_000;
 
 export interface Row {
   readonly stampMs: number;
@@ -76,6 +78,20 @@ export class BoundedTable {
     }
     if (this.uncommitted.size >= MAX_UNCOMMITTED_ROWS) return refuse(`the disk is behind with ${name}`);
     return this.enqueue(key, { stampMs: Math.floor(stampMs), value });
+  }
+
+  /** Records a use of the row that `get` has just given. After an await, this could undo a change. */
+  touch(key: Buffer, { stampMs, value }: Row): void {
+    if (Math.abs(this.options.clock.nowMs() - stampMs) >= TOUCH_INTERVAL_MS) void this.set(key, value);
+  }
+
+  /** The greatest committed key that starts with `prefix`. What follows the prefix must not start with 0xff. */
+  lastKeyWith(prefix: Buffer): Buffer | undefined {
+    if (this.isClosed) return undefined;
+    const end = Buffer.concat([ROW, prefix]);
+    const start = Buffer.concat([end, Buffer.of(0xff)]);
+    const [key] = this.table.getKeys({ start, end, reverse: true, limit: 1 });
+    return key && Buffer.from(key.subarray(ROW.length));
   }
 
   delete(key: Buffer): Promise<void> {

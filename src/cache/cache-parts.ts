@@ -18,6 +18,8 @@ export interface CacheParts {
   readonly uploads: UploadQueues;
   readonly tables: Readonly<
     Record<
+      | 'blobSizes'
+      | 'opaqueEntries'
       | 'chunkPlaces'
       | 'chunkLists'
       | 'existence'

@@ -18,6 +18,9 @@ import { Downloads } from './downloads.js';
 import { ExistenceCache } from './existence-cache.js';
 import { GuestRoute } from './guest-route.js';
 import { GuestRoutes } from './guest-routes.js';
+import { ByHash } from './keyed/by-hash.js';
+import { OpaqueEntries } from './keyed/opaque-entries.js';
+import type { Spool } from './keyed/spool.js';
 import { LocalRoute } from './local-route.js';
 import { OfflineChoice } from './offline-choice.js';
 import { OpenClusters } from './open-clusters.js';
@@ -90,6 +93,8 @@ export class Cache implements Routes {
       provenance: table('provenance', 0.02, { isNeeded: (key) => store.contains(RowScope.digestOf(key)) }),
       sharedBlobs: table('shared-blobs', 0.02, { isNeeded: (key) => store.contains(RowScope.digestOf(key)) }),
       chunkPlaces: table('chunk-places', 0.005),
+      blobSizes: table('blob-sizes', 0.005),
+      opaqueEntries: table('opaque-entries', 0.01),
       chunkLists: table('chunk-lists', 0.002),
       localResults: table('local-results', 0.05),
       upstreamResults: table('upstream-results', 0.02),
@@ -149,6 +154,15 @@ export class Cache implements Routes {
     this.applyOfflineChoice();
     await saved;
     await Promise.all(clusters.map(({ reachability }) => reachability.refresh()));
+  }
+
+  /** The cache as HTTP clients name things: by a hash with no size, or by any name. */
+  keyed(spool: Spool): { byHash: ByHash; entries: OpaqueEntries } {
+    const byHash = new ByHash(this.parts, ({ cluster }) => {
+      const outage = cluster === undefined ? undefined : this.clusters.byPrefix.get(cluster)?.reachability.outage;
+      return outage?.isForced ? undefined : outage?.error;
+    });
+    return { byHash, entries: new OpaqueEntries(this.parts, spool) };
   }
 
   clusterStates(): ClusterState[] {

@@ -25,7 +25,7 @@ export class LocalRoute implements Route {
 
   constructor(
     readonly instance: string,
-    { store, chunks, tables, clock }: CacheParts,
+    { store, chunks, tables }: CacheParts,
     private readonly executor: () => LocalExecutor | undefined,
     /** The blobs that its guests may read, if it is shared. */
     given?: Provenance,
@@ -35,7 +35,7 @@ export class LocalRoute implements Route {
     const blobs = localBlobsAndChunks(store, chunks);
     this.blobs = given ? publishingBlobs(blobs, given) : blobs;
     this.chunks = new RouteChunks(this.blobs, { store, chunks });
-    const results = new LocalResults(tables.localResults, new RowScope(this.key), this.blobs, clock);
+    const results = new LocalResults(tables.localResults, new RowScope(this.key), this.blobs);
     this.results = new InliningResults(given ? publishingResults(results, blobs, given) : results, this.blobs);
   }
 

@@ -29,6 +29,11 @@ export class RowScope {
     return Digest.readFrom(key, SCOPE_BYTES);
   }
 
+  /** The start that the keys of all digests with this hash share. */
+  hashKeyOf(digest: Digest): Buffer {
+    return this.keyOf(digest).subarray(0, SCOPE_BYTES + 1 + digest.fn.hashBytes);
+  }
+
   keyOf(digest: Digest): Buffer {
     const key = Buffer.allocUnsafe(SCOPE_BYTES + digest.storedLength);
     digest.writeTo(key, this.prefix.copy(key));

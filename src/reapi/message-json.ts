@@ -35,6 +35,15 @@ export function resultJson(bytes: Uint8Array): string {
   return format({ ...json, executionMetadata });
 }
 
+export function parseResultJson(text: string): re.ActionResult {
+  const type = typeNamed('build.bazel.remote.execution.v2.ActionResult');
+  try {
+    return decode(re.ActionResult, type.encode(protojson.fromJson(type, JSON.parse(text))).finish());
+  } catch (cause) {
+    throw invalidArgument(`not a valid ActionResult in JSON: ${StatusError.from(cause).message}`, { cause });
+  }
+}
+
 function anyJson(any: protobuf.IAny): object {
   try {
     return protojson.toJson(typeNamed('google.protobuf.Any'), any) as object;

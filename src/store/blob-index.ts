@@ -63,6 +63,12 @@ export class BlobIndex {
     return row && !this.leavingIds.has(row.id) ? row : undefined;
   }
 
+  withHashOf({ fn, hash }: Digest): Digest | undefined {
+    const [key] = this.rows.getKeys({ start: Digest.parse(fn, hash, 0).toBytes(), limit: 1 });
+    const next = key && Digest.readFrom(key);
+    return next?.fn === fn && next.hash === hash ? next : undefined;
+  }
+
   /** A copy, which the caller may keep. */
   inlineBytes(row: BlobRow): Buffer | undefined {
     return this.inline.getBinary(numberKey(row.id));

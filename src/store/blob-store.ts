@@ -78,6 +78,8 @@ export interface BlobStore {
   has(digest: Digest): boolean;
   /** Whether the index has the blob. Not a use, and safe inside a transaction. */
   contains(digest: Digest): boolean;
+  /** The stored blob that has this digest's hash, whatever its size. Not a use. */
+  withHashOf(digest: Digest): Digest | undefined;
   /** Counts as a use. A damaged blob is dropped, and gives nothing. So does one that is being hashed again. */
   open(digest: Digest): OpenBlob | undefined;
   /** After `open` gave nothing: waits if the blob is being hashed again, and opens it if it is right. */

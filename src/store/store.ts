@@ -162,6 +162,11 @@ export class Store implements BlobStore {
     return this.parts.index.find(digest) !== undefined;
   }
 
+  withHashOf(digest: Digest): Digest | undefined {
+    this.stop.signal.throwIfAborted();
+    return this.parts.index.withHashOf(digest);
+  }
+
   open(digest: Digest): OpenBlob | undefined {
     if (digest.isEmpty) return new MemoryBlob(digest, new Uint8Array());
     const row = this.find(digest);
