@@ -35,6 +35,7 @@ export const TOOLS = {
   pjdfstest: { command: 'pjdfstest', cargo: ['pjdfstest@0.2.2'], installedAt: 'bin/pjdfstest' },
   fsx: { command: 'fsx', cargo: ['fsx@0.3.2'], installedAt: 'bin/fsx' },
   bwrap: { command: 'bwrap', debian: 'bubblewrap' },
+  ccache: { command: 'ccache', debian: 'ccache' },
   'dpkg-deb': { command: 'dpkg-deb', debian: 'dpkg' },
   fish: { command: 'fish', debian: 'fish' },
   fusermount3: { command: 'fusermount3', debian: 'fuse3' },

@@ -22,6 +22,7 @@ export class GuestRoute implements Route {
   readonly blobs: GuestBlobs;
   readonly chunks = { split: refuseChunks, splice: refuseChunks };
   readonly results: RouteResults;
+  readonly sizeOf: Route['sizeOf'];
 
   constructor(
     private readonly route: Route,
@@ -31,6 +32,8 @@ export class GuestRoute implements Route {
     this.key = route.key;
     this.cluster = route.cluster;
     this.instance = route.instance;
+    const { sizeOf } = route;
+    this.sizeOf = sizeOf && ((hash, call) => sizeOf(hash, guestCall(call)));
     this.blobs = new GuestBlobs(route, given, mayWrite);
     const whole: RouteResults = {
       get: (action, call) => this.getResult(action, call),

@@ -45,7 +45,7 @@ export class QueuedWrites {
       ...direct,
       findMissing: async (digests, call) => direct.findMissing(await local.findMissing(digests), call),
     };
-    this.kept = new LocalResults(parts.tables.localResults, scope, hereOrThere, parts.clock);
+    this.kept = new LocalResults(parts.tables.localResults, scope, hereOrThere);
   }
 
   resultsOver(direct: RouteResults): RouteResults {

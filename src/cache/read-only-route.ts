@@ -33,7 +33,7 @@ export class ReadOnlyRoute implements Route {
     readonly instance: string,
     parts: CacheParts,
   ) {
-    const { store, tables, clock } = parts;
+    const { store, tables } = parts;
     this.remote = new ClusterRoute(cluster, instance, parts);
     this.key = this.remote.key;
     this.cluster = this.remote.cluster;
@@ -53,7 +53,7 @@ export class ReadOnlyRoute implements Route {
     this.chunks = new RouteChunks(this.blobs, parts, { chunks: this.remote.chunks.upstream });
 
     const scope = RowScope.atCluster(cluster.config, this.key);
-    const ours = new LocalResults(tables.localResults, scope, this.blobs, clock);
+    const ours = new LocalResults(tables.localResults, scope, this.blobs);
     const theirs = new CompleteResults(this.remote.cachedResults, this.blobs, store);
     const layered: RouteResults = {
       get: async (action, call, request) =>

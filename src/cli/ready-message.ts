@@ -3,6 +3,7 @@ import { buildFlags, shellWord } from '../daemon/bazel-flags.js';
 
 interface Served {
   readonly grpcUrls?: readonly string[];
+  readonly httpUrls?: readonly string[];
   readonly mountPath: string | undefined;
   readonly mountProblem: string | undefined;
 }
@@ -19,13 +20,15 @@ function describeRoutes({ clusters }: Config): string[] {
 }
 
 /** What `clientd serve` prints once the socket accepts. */
-export function readyMessage(config: Config, { grpcUrls = [], mountPath, mountProblem }: Served): string {
+export function readyMessage(config: Config, served: Served): string {
+  const { grpcUrls = [], httpUrls = [], mountPath, mountProblem } = served;
   const canExecute = config.clusters.every(({ prefix }) => prefix !== '');
   const target = { socketPath: config.socketPath, mountPath, canExecute };
   const lines = [
     'clientd is ready.',
     `  Socket   ${config.socketPath}`,
     ...grpcUrls.map((url) => `  TCP      ${url}`),
+    ...httpUrls.map((url) => `  HTTP     ${url}`),
     `  Mount    ${mountPath ?? `none: ${mountProblem ?? 'turned off in the config'}`}`,
     ...describeRoutes(config),
     '',

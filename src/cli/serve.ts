@@ -2,6 +2,7 @@ import { resolve as resolvePath } from 'node:path';
 import { type Command, Option } from 'commander';
 import { systemClock } from '../base/clock.js';
 import type { Log } from '../base/log.js';
+import { type BazelRemoteFlags, addBazelRemoteFlags, givenFlags, holdsBazelRemoteFiles, withFlags } from './bazel-remote-flags.js';
 import { readyMessage } from './ready-message.js';
 import { isServiceStopping } from './systemctl.js';
 
@@ -30,17 +31,23 @@ function stopRequested(log: Log): Promise<void> {
   });
 }
 
-async function serve(options: { config?: string; stderrFile?: string }): Promise<void> {
+async function serve(options: { config?: string; stderrFile?: string } & BazelRemoteFlags): Promise<void> {
   // Loaded here, so that other commands start without them.
   const { loadConfig } = await import('../config/load-config.js');
   const { createLog, isJournal } = await import('../base/log.js');
   const named = options.config === undefined ? undefined : resolvePath(options.config);
-  const load = (): ReturnType<typeof loadConfig> => loadConfig(named, process.env);
+  // The command that starts a daemon in the background waits at the usual socket, whatever the variables say.
+  const flags = options.stderrFile === undefined ? givenFlags(options) : undefined;
+  const env = flags?.dir ? { ...process.env, XDG_CACHE_HOME: flags.dir } : process.env;
+  const load = (): ReturnType<typeof loadConfig> => loadConfig(named, env, flags && ((value) => withFlags(value, flags)));
   const { config, file } = await load();
   const log = createLog(
     config.log.level,
     options.stderrFile === undefined ? undefined : { path: options.stderrFile, maxSizeBytes: MAX_LOG_BYTES },
   );
+  if (flags?.dir && holdsBazelRemoteFiles(flags.dir)) {
+    log.warn(`bazel-remote's files in ${flags.dir} are left alone: they give no hits, and take room beyond --max_size`);
+  }
   const stopping = stopRequested(log);
   const { ServiceManager } = await import('../daemon/service-manager.js');
   const manager = new ServiceManager(process.env, log);
@@ -71,7 +78,7 @@ async function serve(options: { config?: string; stderrFile?: string }): Promise
 }
 
 export function addServeCommand(program: Command): void {
-  program
+  const command = program
     .command('serve')
     .description('run the daemon in the foreground, until SIGTERM or Ctrl-C')
     .option(
@@ -79,6 +86,7 @@ export function addServeCommand(program: Command): void {
       'the config file (default: clientd.json or clientd.jsonnet in ~/.config/clientd)',
     )
     .addOption(new Option('--stderr-file <file>', 'where standard error goes, to keep that small').hideHelp())
-    .addHelpText('after', '\nExample:\n  clientd serve --config clientd.json')
+    .addHelpText('after', '\nExamples:\n  clientd serve --config clientd.json\n  clientd serve --dir ~/builds --max_size 50')
     .action(serve);
+  addBazelRemoteFlags(command);
 }

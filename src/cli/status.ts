@@ -36,6 +36,7 @@ function toJson(status: admin.Status): object {
     configFile: status.configFile || null,
     socket: status.socketPath,
     grpcUrls: status.grpcUrls,
+    httpUrls: status.httpUrls,
     mount: { path: status.mountPath || null, problem: status.mountProblem || null },
     takeover: {
       isReady: !!status.mountPath && !status.takeoverProblem,
@@ -162,6 +163,7 @@ function toLines(status: admin.Status): string[] {
     ['Config', status.configFile || 'the defaults'],
     ['Socket', status.socketPath],
     ...status.grpcUrls.map((url) => ['TCP', url]),
+    ...status.httpUrls.map((url) => ['HTTP', url]),
     ['Mount', status.mountPath || paint('yellow', `none: ${printable(status.mountProblem)}`)],
     ...(status.mountPath ? [['Takeover', describeTakeover(status)]] : []),
     [

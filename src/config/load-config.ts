@@ -45,12 +45,12 @@ async function readConfigFile(file: string, env: NodeJS.ProcessEnv): Promise<unk
   return parseJson(isJsonnet ? await evaluateJsonnet(file, saved, env) : saved.text, file);
 }
 
-/** Loads the named file, else the user's own, else the defaults. */
-export async function loadConfig(named: string | undefined, env: NodeJS.ProcessEnv): Promise<LoadedConfig> {
+/** Loads the named file, else the user's own, else the defaults. `amend` lays the command line over it. */
+export async function loadConfig(named: string | undefined, env: NodeJS.ProcessEnv, amend = (value: unknown): unknown => value): Promise<LoadedConfig> {
   const locations = findLocations(env);
   const file = named === undefined ? await findConfigFile(locations) : resolve(named);
   const value = file === undefined ? {} : await readConfigFile(file, env);
-  const config = parseConfig(value, file ?? 'the default config', locations, env);
+  const config = parseConfig(amend(value), file ?? 'the default config', locations, env);
   // On a reload, the daemon would wait on itself to read it.
   if (file !== undefined && config.mount && isWithin(file, config.mount.path)) {
     throw invalidArgument(`${file}: mount.path: the mount would hide this file; move one of them`);

@@ -35,6 +35,7 @@ export interface AdministratorParts {
   readonly mount: Mount;
   readonly executor: Executor;
   readonly grpcUrls: readonly string[];
+  readonly httpUrls: readonly string[];
   readonly startedAtMs: number;
 }
 
@@ -57,6 +58,7 @@ export class Administrator implements Administration {
       configFile: liveConfig.file,
       socketPath: config.socketPath,
       grpcUrls: [...grpcUrls],
+      httpUrls: [...this.parts.httpUrls],
       ...('problem' in mountState ? { mountProblem: mountState.problem } : { mountPath: mountState.path }),
       mountWasTakenOver: mount.takeover?.wasTakenOver,
       takeoverProblem: mount.takeover?.takeoverProblem,

@@ -14,6 +14,7 @@ import { Store } from '../store/store.js';
 import { Administrator } from './administrator.js';
 import { CacheLock } from './cache-lock.js';
 import { offerCleanBazelrc, removeCleanBazelrc } from './clean-bazelrc.js';
+import { startHttpCache } from './http-cache.js';
 import { type ConfigSource, LiveConfig } from './live-config.js';
 import { startMount } from './mount.js';
 import { peerUser } from './peer-user.js';
@@ -31,6 +32,7 @@ export interface DaemonOptions {
 export interface Daemon {
   /** Where it listens beside the socket. */
   readonly grpcUrls: readonly string[];
+  readonly httpUrls: readonly string[];
   /** Nothing when the socket is served alone. */
   readonly mountPath: string | undefined;
   /** Why a mount that was asked for is not there, with the remedy. */
@@ -101,6 +103,7 @@ async function startParts(
 
   const liveConfig = new LiveConfig(config, source, routes, log);
   const grpcUrls: string[] = [];
+  const httpUrls: string[] = [];
   const admin = new Administrator({
     config,
     liveConfig,
@@ -110,6 +113,7 @@ async function startParts(
     runner,
     executor,
     grpcUrls,
+    httpUrls,
     startedAtMs,
   });
 
@@ -118,12 +122,14 @@ async function startParts(
   started.add('the gRPC server', () => server.close());
   started.add('the TCP listeners', () => gate.close());
   for (const address of config.grpc.listen) grpcUrls.push(await server.listenOnTcp(address, gate));
+  httpUrls.push(...(await startHttpCache({ config, gate, cache: routes, store, clock, log }, started)));
   offerCleanBazelrc(directory, { socketPath: config.socketPath, mountPath: mount.path }, log);
   started.add('the flags of bazel clean', () => removeCleanBazelrc(directory));
   await server.listenOnSocket(config.socketPath);
 
   return {
     grpcUrls,
+    httpUrls,
     mountPath: mount.path,
     mountProblem: mount.problem,
     reload: () => liveConfig.reload(),

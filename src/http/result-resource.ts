@@ -1,4 +1,5 @@
 import { buffer } from 'node:stream/consumers';
+import { Code, hasCode } from '../base/status-error.js';
 import type { ByHash, Hash } from '../cache/keyed/by-hash.js';
 import { type Spool, chunksOfSpooled } from '../cache/keyed/spool.js';
 import type { Route } from '../cache/route.js';
@@ -40,7 +41,11 @@ export class ResultResource {
     const isJson = exchange.lists('content-type', JSON_TYPE);
     const result = isJson ? parseResultJson(bytes.toString()) : decode(re.ActionResult, bytes);
     checkPaths(result);
-    await this.byHash.putResult(route, hash, result, exchange.call);
+    await this.byHash.putResult(route, hash, result, exchange.call).catch((error: unknown) => {
+      // With no cluster to blame, this is a guest's result that names missing blobs.
+      const isSendersFault = route.cluster === undefined && hasCode(error, Code.FAILED_PRECONDITION);
+      throw isSendersFault ? new HttpError(400, error.message) : error;
+    });
     exchange.send(200);
   }
 }

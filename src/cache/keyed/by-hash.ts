@@ -28,8 +28,8 @@ export class ByHash {
   async digestOf(route: Route, hash: Hash, call: Call): Promise<Digest | undefined> {
     const known = await this.knownDigest(route, hash);
     if (known) return known;
-    void call;
-    return undefined;
+    const sizeBytes = await route.sizeOf?.(hash.hex, call);
+    return sizeBytes === undefined ? undefined : Digest.parse(hash.fn, hash.hex, sizeBytes);
   }
 
   /** Keeps sizes for a cluster, which may have a blob long after the store has dropped it. */
@@ -37,7 +37,7 @@ export class ByHash {
     if (route.cluster === undefined) return;
     const scope = new RowScope(route.key);
     const table = this.parts.tables.blobSizes;
-    for (const digest of digests) {
+    for (const digest of digests.filter(({ sizeBytes }) => sizeBytes > 0)) {
       const key = scope.hashKeyOf(digest);
       const value = digest.toBytes();
       const row = table.get(key);
@@ -77,8 +77,11 @@ export class ByHash {
 
   /** The digest under which the route keeps an action's result. Bazel uploads each Action before its result. */
   private async actionOf(route: Route, hash: Hash): Promise<Digest | undefined> {
-    if (route.cluster !== undefined) return this.knownDigest(route, hash);
     const anySize = unsized(hash.fn, hash.hex);
+    if (route.cluster !== undefined) {
+      // A cluster that can tell sizes keeps its results by hash alone.
+      return (await this.knownDigest(route, hash)) ?? (route.sizeOf && anySize);
+    }
     const key = this.parts.tables.localResults.lastKeyWith(new RowScope(route.key).hashKeyOf(anySize));
     return key ? RowScope.digestOf(key) : anySize;
   }
