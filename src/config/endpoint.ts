@@ -5,7 +5,7 @@ import { checkSocketPath, parsePath } from './locations.js';
 import { nearest } from './nearest.js';
 import { OBJECT_SCHEMES, parseObjectEndpoint } from './object-endpoint.js';
 
-const SPELLINGS = 
+const SPELLINGS =
   'use grpcs://HOST[:PORT], grpc://HOST[:PORT], unix:/PATH, or a bare host for TLS; ' +
   'or https://, http://, s3://, gs://, azblob:// or file:// for a plain cache';
 const HOST_AND_PORT = /^(?:\[([^\]]+)\]|(\w[\w.-]*))(?::(\d+))?$/;

@@ -109,7 +109,8 @@ async function mayEndEarly(
 ): Promise<boolean> {
   const { digest } = name;
   if (offset > 0) return isComplete(route, name, writes, call);
-  if (route.cluster !== undefined || route.publishesUploads || digest.sizeBytes < MIN_EARLY_END_BYTES) return false;
+  if (route.cluster !== undefined || route.publishesUploads || digest.sizeBytes < MIN_EARLY_END_BYTES)
+    return false;
   try {
     const copy = route.blobs.read(digest, WHOLE_BLOB, call);
     let checkedBytes = 0;

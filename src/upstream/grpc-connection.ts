@@ -132,7 +132,8 @@ export class GrpcConnection {
       const plain = new Handshake({ authority: 'localhost', proxy: undefined, tls: undefined });
       return new Link(new Client(`unix:${endpoint.path}`, plain, options), plain, undefined);
     }
-    if (endpoint.kind !== 'tcp') throw unimplemented('a bucket, an HTTP cache or a folder takes no gRPC calls');
+    if (endpoint.kind !== 'tcp')
+      throw unimplemented('a bucket, an HTTP cache or a folder takes no gRPC calls');
     const serverName = tls?.serverName ?? endpoint.host;
     const plan = { authority: hostAndPort(endpoint), proxy, tls: material && { ...material, serverName } };
     const handshake = new Handshake(plan);

@@ -87,7 +87,11 @@ function expiryOf({ expiresAtMs }: TlsMaterial): StatusError | undefined {
 }
 
 /** Trying again cures no fault of a certificate, so those are not UNAVAILABLE. */
-export function explainTlsFailure(error: Error & { code?: string; reason?: string }, tls: TlsMaterial, plainScheme: string): StatusError {
+export function explainTlsFailure(
+  error: Error & { code?: string; reason?: string },
+  tls: TlsMaterial,
+  plainScheme: string,
+): StatusError {
   const { code = '', reason = error.message } = error;
   if (code === 'ERR_TLS_CERT_ALTNAME_INVALID') {
     return unauthenticated(

@@ -37,7 +37,11 @@ function classify(error: StatusError, cluster: ClusterConfig): Finding {
   }
   if (isObjectEndpoint(cluster.endpoint) && !error.isTransient) {
     return isRefusal(error)
-      ? fault('cluster-credentials', message, 'check the credentials that the daemon has, and what they allow')
+      ? fault(
+          'cluster-credentials',
+          message,
+          'check the credentials that the daemon has, and what they allow',
+        )
       : fault('cluster-capabilities', message, 'check the URL, and that its bucket or folder exists');
   }
   if (isRefusal(error)) {
@@ -68,7 +72,8 @@ async function askDirectly(cluster: ClusterConfig, instance: string, signal: Abo
   const timeouts = { ...DEFAULT_TIMEOUTS, connectMs: CALL_TIMEOUT_MS, answerMs: CALL_TIMEOUT_MS };
   const opened = openCluster(cluster, systemClock, timeouts);
   try {
-    if (isObjectEndpoint(cluster.endpoint)) return describe(await opened.instance(instance).capabilities(ownCall(signal)));
+    if (isObjectEndpoint(cluster.endpoint))
+      return describe(await opened.instance(instance).capabilities(ownCall(signal)));
     return await interview(
       (method, request) => opened.relay.unary(method, request, ownCall(signal)),
       instance,

@@ -70,14 +70,17 @@ export async function readHeader(reader: ByteReader): Promise<CasHeader> {
   const compression = fixed.readUInt8(16);
   const chunkBytes = fixed.readUInt32LE(17);
   const count = Number(fixed.readBigInt64LE(21));
-  if (fixed.readUInt32LE(0) !== MAGIC || fixed.readUInt32LE(4) !== FIXED_BYTES - 8 + count * 8) throw malformed();
-  if (count < 2 || count > MAX_OFFSETS || sizeBytes < 0 || !Number.isSafeInteger(sizeBytes)) throw malformed();
+  if (fixed.readUInt32LE(0) !== MAGIC || fixed.readUInt32LE(4) !== FIXED_BYTES - 8 + count * 8)
+    throw malformed();
+  if (count < 2 || count > MAX_OFFSETS || sizeBytes < 0 || !Number.isSafeInteger(sizeBytes))
+    throw malformed();
   const table = await reader.take(count * 8);
   if (compression === IDENTITY) return { sizeBytes, isCompressed: false, chunkBytes, offsets: [] };
 
   const offsets = Array.from({ length: count }, (_, index) => Number(table.readBigInt64LE(index * 8)));
   const rises = offsets.every((offset, index) => offset > (offsets[index - 1] ?? 0));
-  if (compression !== ZSTANDARD || !rises || count !== Math.ceil(sizeBytes / chunkBytes) + 1) throw malformed();
+  if (compression !== ZSTANDARD || !rises || count !== Math.ceil(sizeBytes / chunkBytes) + 1)
+    throw malformed();
   return { sizeBytes, isCompressed: true, chunkBytes, offsets };
 }
 

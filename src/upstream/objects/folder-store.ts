@@ -1,7 +1,14 @@
 import { randomUUID } from 'node:crypto';
 import { type FileHandle, mkdir, open, rename, rm, stat, utimes, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
-import { Code, StatusError, errnoOf, failedPrecondition, permissionDenied, unavailable } from '../../base/status-error.js';
+import {
+  Code,
+  StatusError,
+  errnoOf,
+  failedPrecondition,
+  permissionDenied,
+  unavailable,
+} from '../../base/status-error.js';
 import type { Call } from '../../reapi/call.js';
 import type { ObjectBody, ObjectContent, ObjectInfo, ObjectStore } from './object-store.js';
 
@@ -88,7 +95,9 @@ async function* readFrom(file: FileHandle, position: number, sizeBytes: number):
   try {
     while (position < sizeBytes) {
       const buffer = Buffer.allocUnsafe(Math.min(READ_BYTES, sizeBytes - position));
-      const { bytesRead } = await file.read({ buffer, position }).catch((cause) => Promise.reject(translate(cause)));
+      const { bytesRead } = await file
+        .read({ buffer, position })
+        .catch((cause) => Promise.reject(translate(cause)));
       if (bytesRead === 0) return;
       position += bytesRead;
       yield buffer.subarray(0, bytesRead);

@@ -27,7 +27,10 @@ export class HttpAgent extends Agent {
     this.tlsFiles = endpoint.tls ? new TlsFiles(parts.config.tls ?? {}, parts.clock) : undefined;
   }
 
-  override createConnection(_options: unknown, done?: (error: Error | null, socket: Socket) => void): undefined {
+  override createConnection(
+    _options: unknown,
+    done?: (error: Error | null, socket: Socket) => void,
+  ): undefined {
     this.dial().then(
       (socket) => done?.(null, socket),
       (cause) => (done as ((error: Error) => void) | undefined)?.(this.explain(cause)),
@@ -81,7 +84,10 @@ export class HttpAgent extends Agent {
     const host = tls?.serverName ?? this.endpoint.host;
     const servername = isIP(host) ? undefined : host;
     const secure = connectTls({ socket, host, servername, secureContext: this.material.context });
-    await once(secure.on('error', () => {}), 'secureConnect');
+    await once(
+      secure.on('error', () => {}),
+      'secureConnect',
+    );
     return secure;
   }
 }

@@ -45,8 +45,10 @@ export class HttpStore implements ObjectStore {
     const response = await this.ask({ method: 'GET', key, headers }, call);
     if (!response) return undefined;
     // Many caches ignore a range.
-    if (response.statusCode !== 206) return { sizeBytes: lengthOf(response), chunks: this.bodyOf(response, offset) };
-    const [, start, total] = /^bytes (\d+)-\d+\/(?:(\d+)|\*)$/.exec(response.headers['content-range'] ?? '') ?? [];
+    if (response.statusCode !== 206)
+      return { sizeBytes: lengthOf(response), chunks: this.bodyOf(response, offset) };
+    const [, start, total] =
+      /^bytes (\d+)-\d+\/(?:(\d+)|\*)$/.exec(response.headers['content-range'] ?? '') ?? [];
     if (Number(start) !== offset) throw failedPrecondition(`GET /${key} was answered with the wrong range`);
     return { sizeBytes: total === undefined ? undefined : Number(total), chunks: this.bodyOf(response, 0) };
   }
@@ -105,11 +107,16 @@ export class HttpStore implements ObjectStore {
     const fresh = renewed ? undefined : await credentials.refresh(grant, call);
     const isRepeatable = question.bytes === undefined || question.bytes instanceof Uint8Array;
     if (fresh && isRepeatable) return this.ask(question, call, fresh);
-    if (fresh && status === 401) throw unavailable('the credentials were refused and have been renewed; try again');
+    if (fresh && status === 401)
+      throw unavailable('the credentials were refused and have been renewed; try again');
     throw new StatusError(code, `${message}; ${credentials.advice(grant, code)}`);
   }
 
-  private send({ method, key, headers, bytes }: Question, grant: Grant | undefined, { signal }: Call): Promise<IncomingMessage> {
+  private send(
+    { method, key, headers, bytes }: Question,
+    grant: Grant | undefined,
+    { signal }: Call,
+  ): Promise<IncomingMessage> {
     const { host, port, tls } = this.endpoint;
     const granted = [...(grant?.headers ?? [])].map(([name, values]) => [name, [...values]] as const);
     const all = {
@@ -120,7 +127,15 @@ export class HttpStore implements ObjectStore {
       'accept-encoding': 'identity',
     };
     return new Promise((resolve, reject) => {
-      const outgoing = request({ agent: this.agent, host, port, method, path: `/${key}`, headers: all, signal });
+      const outgoing = request({
+        agent: this.agent,
+        host,
+        port,
+        method,
+        path: `/${key}`,
+        headers: all,
+        signal,
+      });
       outgoing.on('error', (cause) => reject(this.agent.explain(cause)));
       outgoing.on('response', (response) => {
         // After an early answer, the rest of the body is not wanted.
@@ -152,7 +167,9 @@ function isAbsence({ method, key }: Question, status: number): boolean {
 
 function adviceOn(status: number): string {
   if (status >= 300 && status < 400) return '; redirects are not followed, so give the final URL';
-  return status === 404 || status === 405 ? "; check the URL's path, and that the server takes PUT there" : '';
+  return status === 404 || status === 405
+    ? "; check the URL's path, and that the server takes PUT there"
+    : '';
 }
 
 function lengthOf({ headers }: IncomingMessage): number | undefined {

@@ -1,6 +1,15 @@
 import { setMaxListeners } from 'node:events';
 import { Readable } from 'node:stream';
-import { Code, StatusError, dataLoss, hasCode, invalidArgument, notFound, outOfRange, quote } from '../../base/status-error.js';
+import {
+  Code,
+  StatusError,
+  dataLoss,
+  hasCode,
+  invalidArgument,
+  notFound,
+  outOfRange,
+  quote,
+} from '../../base/status-error.js';
 import type { ClusterConfig, ObjectEndpoint } from '../../config/config.js';
 import { type Blob, type BlobAccess, type ByteRange, WHOLE_BLOB } from '../../reapi/blob-access.js';
 import type { Call } from '../../reapi/call.js';
@@ -64,7 +73,9 @@ export class ObjectBlobs implements BlobAccess {
     for (const form of this.forms()) {
       const key = objectKey(this.endpoint, form, hash);
       const sizeBytes =
-        form === 'cas' ? (await this.client.head(key, call))?.sizeBytes : (await this.headerAt(key, call))?.sizeBytes;
+        form === 'cas'
+          ? (await this.client.head(key, call))?.sizeBytes
+          : (await this.headerAt(key, call))?.sizeBytes;
       if (sizeBytes !== undefined) return sizeBytes;
     }
     return undefined;
@@ -86,7 +97,8 @@ export class ObjectBlobs implements BlobAccess {
   }
 
   private async *readIn(lane: Lane, digest: Digest, { offset, limit }: ByteRange, call: Call): Chunks {
-    if (offset > digest.sizeBytes) throw outOfRange(`offset ${offset} is past the end of blob ${digest.toString()}`);
+    if (offset > digest.sizeBytes)
+      throw outOfRange(`offset ${offset} is past the end of blob ${digest.toString()}`);
     if (offset === digest.sizeBytes || limit === 0) {
       if (await this.has(digest, call)) return;
     } else {
@@ -108,7 +120,13 @@ export class ObjectBlobs implements BlobAccess {
     throw notFound(`${this.client.name} has no blob ${digest.toString()}`);
   }
 
-  private async *readPlain(lane: Lane, key: string, digest: Digest, range: Required<ByteRange>, call: Call): Reading {
+  private async *readPlain(
+    lane: Lane,
+    key: string,
+    digest: Digest,
+    range: Required<ByteRange>,
+    call: Call,
+  ): Reading {
     const object = await this.client.get(lane, key, range.offset, call);
     try {
       if (!object || !fits(object.sizeBytes, digest)) return false;
@@ -119,7 +137,13 @@ export class ObjectBlobs implements BlobAccess {
     }
   }
 
-  private async *readCompressed(lane: Lane, key: string, digest: Digest, range: Required<ByteRange>, call: Call): Reading {
+  private async *readCompressed(
+    lane: Lane,
+    key: string,
+    digest: Digest,
+    range: Required<ByteRange>,
+    call: Call,
+  ): Reading {
     let object = await this.client.get(lane, key, 0, call);
     try {
       if (!object) return false;

@@ -111,7 +111,11 @@ export class ObjectClient {
       this.answered();
       if (!body) return void attempt.end(true);
       this.used(key, call);
-      return { sizeBytes: body.sizeBytes, chunks: this.receive(body, attempt), close: () => attempt.end(false) };
+      return {
+        sizeBytes: body.sizeBytes,
+        chunks: this.receive(body, attempt),
+        close: () => attempt.end(false),
+      };
     } catch (cause) {
       attempt.end(false);
       throw this.failed(cause, call);
@@ -247,7 +251,9 @@ export class ObjectClient {
   private failed(cause: unknown, call: Call): StatusError {
     const plain = StatusError.from(cause);
     // Above here NOT_FOUND is a miss, and a store reports those without failing.
-    const error = (plain.code === Code.NOT_FOUND ? failedPrecondition(plain.message) : plain).during(this.name);
+    const error = (plain.code === Code.NOT_FOUND ? failedPrecondition(plain.message) : plain).during(
+      this.name,
+    );
     const marksHealth = error.isTransient || isRefusal(error) || error.code === Code.FAILED_PRECONDITION;
     if (marksHealth && !call.signal.aborted) {
       const lastFailure = { atMs: this.parts.clock.nowMs(), code: error.code, message: error.message };

@@ -10,7 +10,10 @@ import { ObjectUpstream } from './object-upstream.js';
 import { openStore } from './open-store.js';
 
 /** A bucket, an HTTP cache or a folder as a cluster. The store opens on first use. */
-export function openObjectCluster(endpoint: ObjectEndpoint, parts: StoreParts): Cluster & { health(): ClusterHealth } {
+export function openObjectCluster(
+  endpoint: ObjectEndpoint,
+  parts: StoreParts,
+): Cluster & { health(): ClusterHealth } {
   const client = new ObjectClient(() => openStore(endpoint, parts), parts);
   const upstream = new RetryingUpstream(new ObjectUpstream(client, endpoint, parts.config), parts.clock);
   return {

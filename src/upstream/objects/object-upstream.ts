@@ -74,9 +74,15 @@ export class ObjectUpstream implements Upstream {
     // An empty object is what a failed write leaves, and is read as a miss.
     if (encode(re.ActionResult, result).length === 0) result.executionMetadata = { worker: 'clientd' };
     const bytes = encode(re.ActionResult, result);
-    if (bytes.length > MAX_RESULT_BYTES) throw invalidArgument(`the action result is over ${MAX_RESULT_BYTES} bytes`);
+    if (bytes.length > MAX_RESULT_BYTES)
+      throw invalidArgument(`the action result is over ${MAX_RESULT_BYTES} bytes`);
     const content = { sizeBytes: bytes.length, bytes };
-    await this.client.put('requests', objectKey(this.endpoint, 'ac', action.hash), () => Promise.resolve(content), call);
+    await this.client.put(
+      'requests',
+      objectKey(this.endpoint, 'ac', action.hash),
+      () => Promise.resolve(content),
+      call,
+    );
     return result;
   }
 }

@@ -27,14 +27,17 @@ import { requireTools } from '../../fixtures/tools.js';
 
 const MIB = 1024 * 1024;
 const call = ownCall(new AbortController().signal);
-const parse = (cluster, env = {}) => parseConfig({ clusters: { a: cluster } }, 'f', findLocations({ HOME: '/home/u' }), env);
+const parse = (cluster, env = {}) =>
+  parseConfig({ clusters: { a: cluster } }, 'f', findLocations({ HOME: '/home/u' }), env);
 
 describe('a cluster of objects', () => {
   const cleanup = new Cleanup();
   afterEach(() => cleanup.run());
 
   function open(cluster, env, timeouts) {
-    const opened = cleanup.add(openCluster(parse(cluster, env).clusters[0], systemClock, { ...DEFAULT_TIMEOUTS, ...timeouts }));
+    const opened = cleanup.add(
+      openCluster(parse(cluster, env).clusters[0], systemClock, { ...DEFAULT_TIMEOUTS, ...timeouts }),
+    );
     const upstream = opened.instance('');
     return Object.assign(Object.create(upstream), {
       cluster: opened,
@@ -51,7 +54,11 @@ describe('a cluster of objects', () => {
     const server = createServer(handler);
     await once(server.listen(port, '127.0.0.1'), 'listening');
     const { port: bound } = server.address();
-    return cleanup.add({ url: `http://127.0.0.1:${bound}`, port: bound, close: () => server.close().closeAllConnections() });
+    return cleanup.add({
+      url: `http://127.0.0.1:${bound}`,
+      port: bound,
+      close: () => server.close().closeAllConnections(),
+    });
   }
 
   it("has bazel-remote's keys", () => {
@@ -63,7 +70,8 @@ describe('a cluster of objects', () => {
       'https://h/p': 'p/ac/abcd',
       'file:///f': 'ac/ab/abcd',
     };
-    for (const [url, key] of Object.entries(keys)) assert.equal(objectKey(parseEndpoint(url, '/'), 'ac', 'abcd'), key);
+    for (const [url, key] of Object.entries(keys))
+      assert.equal(objectKey(parseEndpoint(url, '/'), 'ac', 'abcd'), key);
   });
 
   it('refuses keys that cannot apply, and a folder in the mount', () => {
@@ -76,14 +84,26 @@ describe('a cluster of objects', () => {
     for (const storageMode of ['zstd', 'uncompressed']) {
       it(`reads any range of a blob, and stores no wrong one (${name}, ${storageMode})`, async function () {
         const server = cleanup.add(await startServer(this));
-        const store = open({ ...server.cluster(), storageMode, maxCalls: { downloads: 1, uploads: 1 } }, server.env);
+        const store = open(
+          { ...server.cluster(), storageMode, maxCalls: { downloads: 1, uploads: 1 } },
+          server.env,
+        );
         for (const bytes of [Buffer.alloc(2 * MIB + 5, 'ranges'), noise(1, 8 * MIB + 5)]) {
           const digest = digestOf(bytes);
-          await assert.rejects(store.put(Buffer.alloc(bytes.length), digest), { code: Code.INVALID_ARGUMENT });
+          await assert.rejects(store.put(Buffer.alloc(bytes.length), digest), {
+            code: Code.INVALID_ARGUMENT,
+          });
           assert.equal(await store.sizeOf(digest.hash, call), undefined);
           await store.put(bytes);
           assert.equal(await store.sizeOf(digest.hash, call), bytes.length);
-          for (const [offset, limit] of [[0], [1, 3], [MIB - 1, 2], [MIB], [2 * MIB + 1, 99], [bytes.length]]) {
+          for (const [offset, limit] of [
+            [0],
+            [1, 3],
+            [MIB - 1, 2],
+            [MIB],
+            [2 * MIB + 1, 99],
+            [bytes.length],
+          ]) {
             const expected = bytes.subarray(offset, limit && offset + limit);
             assert.ok((await store.read(digest, { offset, limit })).equals(expected), `${offset}, ${limit}`);
           }
@@ -131,7 +151,10 @@ describe('a cluster of objects', () => {
       assert.equal(await store.results.get(digest, call), undefined);
     }
     plant(folder, 'cas.v2', digest, noise(3, 99));
-    await assert.rejects(store.read(digest), { code: Code.DATA_LOSS, message: /cluster "a".*cas\.v2\/.*header/ });
+    await assert.rejects(store.read(digest), {
+      code: Code.DATA_LOSS,
+      message: /cluster "a".*cas\.v2\/.*header/,
+    });
   });
 
   it('renews the time of a file that is used', async () => {
@@ -148,7 +171,8 @@ describe('a cluster of objects', () => {
     const held = [];
     const { url } = await serve((request, response) => {
       sockets.add(request.socket);
-      if (held.push(response) === 4) for (const each of held.splice(0)) each.setHeader('content-length', 0).end();
+      if (held.push(response) === 4)
+        for (const each of held.splice(0)) each.setHeader('content-length', 0).end();
     });
     const digests = Array.from({ length: 40 }, (_, index) => digestOf(`${index}`));
     assert.deepEqual(await open({ url, maxCalls: { requests: 4 } }).blobs.findMissing(digests, call), []);
@@ -172,7 +196,10 @@ describe('a cluster of objects', () => {
     const server = cleanup.add(await startNginx(this, { tls: { ...authority.issue('server'), caFile: ca } }));
     const proxy = cleanup.add(await startConnectProxy());
     const { certFile: cert, keyFile: key } = authority.issue('client');
-    const store = open({ ...server.cluster(), tls: { ca, cert, key }, proxy: `127.0.0.1:${proxy.port}` }, server.env);
+    const store = open(
+      { ...server.cluster(), tls: { ca, cert, key }, proxy: `127.0.0.1:${proxy.port}` },
+      server.env,
+    );
     await store.put(Buffer.from('secure'));
     assert.equal(String(await store.read(digestOf('secure'))), 'secure');
     assert.deepEqual(proxy.targets, [`127.0.0.1:${server.port}`]);
@@ -180,7 +207,8 @@ describe('a cluster of objects', () => {
   });
 
   it('goes offline with its server, as status and doctor tell, and comes back', async () => {
-    const answer = (request, response) => request.resume().on('end', () => response.writeHead(request.method === 'PUT' ? 201 : 404).end());
+    const answer = (request, response) =>
+      request.resume().on('end', () => response.writeHead(request.method === 'PUT' ? 201 : 404).end());
     const server = await serve(answer);
     const daemon = cleanup.add(await startDaemon({ config: { clusters: { '': server.url }, mount: false } }));
     const client = cleanup.add(connect(daemon.socketPath));
@@ -199,4 +227,5 @@ describe('a cluster of objects', () => {
 });
 
 /** "ranges", repeated for 2 MiB and 5 bytes, as bazel-remote's own code stores it. */
-const FROM_BAZEL_REMOTE = 'UCpNGDUAAAAFACAAAAAAAAEAABAABAAAAAAAAAA9AAAAAAAAAC0BAAAAAAAAHQIAAAAAAAAvAgAAAAAAACi1L/2kAAAQAHwAADByYW5nZXMBVAYDM/f/BFQAAAABVAAPM/3//39cAAAAAVQAETP9/wAAAVwAAAABVAARM/3//n8BXAAAAAFUABEz/f8BgAFcAAAAAVQAETP9/wGAAVwAAAABVAARM/3/AYABXAAAAAFUABEz/f8BgAFcAAAAAVQAETP9/wGAAVwAAAABVAARM/3/AYABXAAAAAFUABEz/f8BgAFcAAAAAVQAETP9/wGAAVwAAAABVAARM/3/AYABXAAAAAFUABEz/f8BgAFcAAAAAVQAETP9/wGAAV0AAAABVAARM/3/AYABKyV77Si1L/2kAAAQAHwAADBlc3JhbmcBVAYDM/f/BFQAAAABVAAPM/3//39cAAAAAVQAETP9/wAAAVwAAAABVAARM/3//n8BXAAAAAFUABEz/f8BgAFcAAAAAVQAETP9/wGAAVwAAAABVAARM/3/AYABXAAAAAFUABEz/f8BgAFcAAAAAVQAETP9/wGAAVwAAAABVAARM/3/AYABXAAAAAFUABEz/f8BgAFcAAAAAVQAETP9/wGAAVwAAAABVAARM/3/AYABXAAAAAFUABEz/f8BgAFcAAAAAVQAETP9/wGAAV0AAAABVAARM/3/AYAB9CEFfSi1L/0EACkAAG5nZXNyh0NG6w==';
+const FROM_BAZEL_REMOTE =
+  'UCpNGDUAAAAFACAAAAAAAAEAABAABAAAAAAAAAA9AAAAAAAAAC0BAAAAAAAAHQIAAAAAAAAvAgAAAAAAACi1L/2kAAAQAHwAADByYW5nZXMBVAYDM/f/BFQAAAABVAAPM/3//39cAAAAAVQAETP9/wAAAVwAAAABVAARM/3//n8BXAAAAAFUABEz/f8BgAFcAAAAAVQAETP9/wGAAVwAAAABVAARM/3/AYABXAAAAAFUABEz/f8BgAFcAAAAAVQAETP9/wGAAVwAAAABVAARM/3/AYABXAAAAAFUABEz/f8BgAFcAAAAAVQAETP9/wGAAVwAAAABVAARM/3/AYABXAAAAAFUABEz/f8BgAFcAAAAAVQAETP9/wGAAV0AAAABVAARM/3/AYABKyV77Si1L/2kAAAQAHwAADBlc3JhbmcBVAYDM/f/BFQAAAABVAAPM/3//39cAAAAAVQAETP9/wAAAVwAAAABVAARM/3//n8BXAAAAAFUABEz/f8BgAFcAAAAAVQAETP9/wGAAVwAAAABVAARM/3/AYABXAAAAAFUABEz/f8BgAFcAAAAAVQAETP9/wGAAVwAAAABVAARM/3/AYABXAAAAAFUABEz/f8BgAFcAAAAAVQAETP9/wGAAVwAAAABVAARM/3/AYABXAAAAAFUABEz/f8BgAFcAAAAAVQAETP9/wGAAV0AAAABVAARM/3/AYAB9CEFfSi1L/0EACkAAG5nZXNyh0NG6w==';
