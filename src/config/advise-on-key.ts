@@ -57,7 +57,10 @@ export function adviseOnKey(key: string, section: Path, known: readonly Path[]):
   const here = known.filter((path) => isIn(section, path)).map(nameOf);
   const named = (name: string): Path[] => known.filter((path) => bare(nameOf(path)) === bare(name));
   const elsewhere = (paths: readonly Path[]): string =>
-    paths.map((path) => spell(path, section)).join(' or ');
+    paths
+      .toSorted((a, b) => a.length - b.length)
+      .map((path) => spell(path, section))
+      .join(' or ');
 
   const respelt = here.find((name) => bare(name) === bare(key));
   if (respelt) return `did you mean "${respelt}"?`;

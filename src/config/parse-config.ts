@@ -17,8 +17,13 @@ function describeIssue(issue: z.core.$ZodIssue, schema: z.ZodType): string[] {
 }
 
 /** The daemon would wait on itself to read them. */
-function checkFilesAreOutsideMount({ clusters, mount }: Config, source: string): void {
+function checkFilesAreOutsideMount({ clusters, sharing, mount }: Config, source: string): void {
   if (!mount) return;
+  const check = (key: string[], files: (string | undefined)[]): void => {
+    const inside = files.find((file) => file !== undefined && isWithin(file, mount.path));
+    if (inside) throw invalidArgument(`${source}: ${keyName(key)}: ${quote(inside)} is inside the mount`);
+  };
+  check(['sharing'], [sharing.htpasswd, sharing.tls?.cert, sharing.tls?.key, sharing.tls?.clientCa]);
   for (const { prefix, tls, netrc, headers = {} } of clusters) {
     const files = [
       tls?.ca,
@@ -27,11 +32,7 @@ function checkFilesAreOutsideMount({ clusters, mount }: Config, source: string):
       netrc?.path,
       ...Object.values(headers).map(({ file }) => file),
     ];
-    const inside = files.find((file) => file !== undefined && isWithin(file, mount.path));
-    if (inside === undefined) continue;
-    throw invalidArgument(
-      `${source}: ${keyName(['clusters', prefix])}: ${quote(inside)} is inside the mount`,
-    );
+    check(['clusters', prefix], files);
   }
 }
 

@@ -66,6 +66,13 @@ describe('who gets in', () => {
     }
   });
 
+  it('refuses to read its files from the mount', () => {
+    assert.throws(
+      () => parse({ sharing: { htpasswd: '~/clientd/scratch/u' } }),
+      /sharing: .*inside the mount/,
+    );
+  });
+
   it('knows users by bcrypt and apr1 passwords', async () => {
     const ask = await listen({ htpasswd, readOnlyUsers: ['bob'] });
     assert.equal(await ask({ authorization: basic('ann:a:é') }), 'writer');

@@ -16,6 +16,15 @@ describe('parseConfig', () => {
     assert.deepEqual(parse({}), {
       clusters: [],
       grpc: { listen: [] },
+      http: { listen: [] },
+      sharing: {
+        namespaces: [],
+        tls: undefined,
+        htpasswd: undefined,
+        readOnlyUsers: [],
+        anonymous: 'none',
+        hosts: [],
+      },
       outputs: { keepForMs: 30 * 24 * 3_600_000 },
       execution: { jobs: 'auto' },
       cache: { directory: '/home/u/.cache/clientd', maxSizeBytes: 20 * 2 ** 30, existenceForMs: 300_000 },

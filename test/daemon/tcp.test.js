@@ -39,6 +39,19 @@ describe('grpc.listen', () => {
     assert.equal(missing.length, 1);
   });
 
+  it('lets another user in as a guest, where that is asked for', async function () {
+    if (process.getuid() !== 0) skip(this, 'only root can act as two users');
+    requireOrdinaryUser(this);
+    const sharing = { namespaces: [''], anonymous: 'read' };
+    const daemon = cleanup.add(await startDaemon({ config: { ...config, sharing }, ordinaryUser: true }));
+    const [owner, guest] = [daemon.socketPath, addressOf(daemon)].map((at) => cleanup.add(connect(at)));
+    assert.equal(String(await guest.read(await owner.put('ours'))), 'ours');
+    await assert.rejects(guest.read(await owner.put('mine', { instance: 'local' })), {
+      code: Code.NOT_FOUND,
+    });
+    await assert.rejects(guest.put('planted'), { code: Code.PERMISSION_DENIED });
+  });
+
   it('does not start on a port that is taken', async () => {
     const first = cleanup.add(await startDaemon({ config }));
     const second = cleanup.add(
