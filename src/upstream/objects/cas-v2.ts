@@ -86,7 +86,10 @@ export async function readHeader(reader: ByteReader): Promise<CasHeader> {
 
 /** The plain bytes of whole chunks, which hold `sizeBytes`. */
 export async function* decodeChunks(header: CasHeader, chunks: Chunks, sizeBytes: number): Chunks {
-  if (!header.isCompressed) return yield* chunks;
+  if (!header.isCompressed) {
+    yield* chunks;
+    return;
+  }
   const zstd = Zstd.named('zstd');
   try {
     yield* zstd.decompress(chunks, sizeBytes);

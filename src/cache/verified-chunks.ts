@@ -1,1 +1,0 @@
-export { verifiedChunks } from '../reapi/verified-chunks.js';
