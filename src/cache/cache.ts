@@ -159,7 +159,8 @@ export class Cache implements Routes {
   /** The cache as HTTP clients name things: by a hash with no size, or by any name. */
   keyed(spool: Spool): { byHash: ByHash; entries: OpaqueEntries } {
     const byHash = new ByHash(this.parts, ({ cluster }) => {
-      const outage = cluster === undefined ? undefined : this.clusters.byPrefix.get(cluster)?.reachability.outage;
+      const outage =
+        cluster === undefined ? undefined : this.clusters.byPrefix.get(cluster)?.reachability.outage;
       return outage?.isForced ? undefined : outage?.error;
     });
     return { byHash, entries: new OpaqueEntries(this.parts, spool) };

@@ -36,7 +36,10 @@ export class LocalRoute implements Route {
     this.blobs = given ? publishingBlobs(blobs, given) : blobs;
     this.chunks = new RouteChunks(this.blobs, { store, chunks });
     const results = new LocalResults(tables.localResults, new RowScope(this.key), this.blobs);
-    this.results = new InliningResults(given ? publishingResults(results, blobs, given) : results, this.blobs);
+    this.results = new InliningResults(
+      given ? publishingResults(results, blobs, given) : results,
+      this.blobs,
+    );
   }
 
   get operations(): RouteOperations | undefined {

@@ -39,5 +39,7 @@ export function readyMessage(config: Config, served: Served): string {
     const executor = shellWord(`--remote_executor=unix:${config.socketPath}`);
     lines.push('And to run actions on a cluster that can execute:', `  build ${executor}`);
   }
+  if (httpUrls[0])
+    lines.push('Or, for the HTTP cache alone:', `  build ${shellWord(`--remote_cache=${httpUrls[0]}`)}`);
   return `${lines.join('\n')}\n`;
 }

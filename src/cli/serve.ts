@@ -2,7 +2,13 @@ import { resolve as resolvePath } from 'node:path';
 import { type Command, Option } from 'commander';
 import { systemClock } from '../base/clock.js';
 import type { Log } from '../base/log.js';
-import { type BazelRemoteFlags, addBazelRemoteFlags, givenFlags, holdsBazelRemoteFiles, withFlags } from './bazel-remote-flags.js';
+import {
+  type BazelRemoteFlags,
+  addBazelRemoteFlags,
+  givenFlags,
+  holdsBazelRemoteFiles,
+  withFlags,
+} from './bazel-remote-flags.js';
 import { readyMessage } from './ready-message.js';
 import { isServiceStopping } from './systemctl.js';
 
@@ -39,14 +45,17 @@ async function serve(options: { config?: string; stderrFile?: string } & BazelRe
   // The command that starts a daemon in the background waits at the usual socket, whatever the variables say.
   const flags = options.stderrFile === undefined ? givenFlags(options) : undefined;
   const env = flags?.dir ? { ...process.env, XDG_CACHE_HOME: flags.dir } : process.env;
-  const load = (): ReturnType<typeof loadConfig> => loadConfig(named, env, flags && ((value) => withFlags(value, flags)));
+  const load = (): ReturnType<typeof loadConfig> =>
+    loadConfig(named, env, flags && ((value) => withFlags(value, flags)));
   const { config, file } = await load();
   const log = createLog(
     config.log.level,
     options.stderrFile === undefined ? undefined : { path: options.stderrFile, maxSizeBytes: MAX_LOG_BYTES },
   );
   if (flags?.dir && holdsBazelRemoteFiles(flags.dir)) {
-    log.warn(`bazel-remote's files in ${flags.dir} are left alone: they give no hits, and take room beyond --max_size`);
+    log.warn(
+      `bazel-remote's files in ${flags.dir} are left alone: they give no hits, and take room beyond --max_size`,
+    );
   }
   const stopping = stopRequested(log);
   const { ServiceManager } = await import('../daemon/service-manager.js');
@@ -86,7 +95,10 @@ export function addServeCommand(program: Command): void {
       'the config file (default: clientd.json or clientd.jsonnet in ~/.config/clientd)',
     )
     .addOption(new Option('--stderr-file <file>', 'where standard error goes, to keep that small').hideHelp())
-    .addHelpText('after', '\nExamples:\n  clientd serve --config clientd.json\n  clientd serve --dir ~/builds --max_size 50')
+    .addHelpText(
+      'after',
+      '\nExamples:\n  clientd serve --config clientd.json\n  clientd serve --dir ~/builds --max_size 50',
+    )
     .action(serve);
   addBazelRemoteFlags(command);
 }

@@ -46,7 +46,11 @@ async function readConfigFile(file: string, env: NodeJS.ProcessEnv): Promise<unk
 }
 
 /** Loads the named file, else the user's own, else the defaults. `amend` lays the command line over it. */
-export async function loadConfig(named: string | undefined, env: NodeJS.ProcessEnv, amend = (value: unknown): unknown => value): Promise<LoadedConfig> {
+export async function loadConfig(
+  named: string | undefined,
+  env: NodeJS.ProcessEnv,
+  amend = (value: unknown): unknown => value,
+): Promise<LoadedConfig> {
   const locations = findLocations(env);
   const file = named === undefined ? await findConfigFile(locations) : resolve(named);
   const value = file === undefined ? {} : await readConfigFile(file, env);

@@ -52,7 +52,8 @@ export class Exchange {
     const encoding = this.request.headers['content-encoding']?.toLowerCase() ?? 'identity';
     const plainBytes = this.sizeIn('X-Digest-SizeBytes');
     if (encoding === 'zstd') {
-      if (plainBytes === undefined) throw new HttpError(400, 'a zstd body needs the header X-Digest-SizeBytes');
+      if (plainBytes === undefined)
+        throw new HttpError(400, 'a zstd body needs the header X-Digest-SizeBytes');
       return { sizeBytes: plainBytes, chunks: Zstd.named(encoding).decompress(this.received(), plainBytes) };
     }
     if (encoding !== 'identity') {

@@ -44,7 +44,11 @@ export interface HttpServerOptions {
 /** The HTTP cache and the pages. The gate accepts its connections, and says who each request is from. */
 export class HttpServer {
   // A large blob may take any time, so only silence ends a request.
-  private readonly server = createServer({ requestTimeout: 0, headersTimeout: HEADERS_TIMEOUT_MS, keepAliveTimeout: IDLE_TIMEOUT_MS });
+  private readonly server = createServer({
+    requestTimeout: 0,
+    headersTimeout: HEADERS_TIMEOUT_MS,
+    keepAliveTimeout: IDLE_TIMEOUT_MS,
+  });
   private readonly pages: ReadonlyMap<string, Page>;
   private readonly cas: CasResource;
   private readonly results: ResultResource;

@@ -47,7 +47,8 @@ describe('in the place of bazel-remote', function () {
     const certificate = 'req -x509 -newkey ed25519 -nodes -keyout key -out cert -subj /CN=test';
     await run('openssl', [...certificate.split(' '), '-addext', 'subjectAltName=IP:127.0.0.1'], { cwd });
     writeFileSync(join(cwd, 'users'), `ann:${(await run('openssl', ['passwd', '-apr1', 'right'])).stdout}`);
-    const flags = '--dir=. --host=127.0.0.1 --port=0 --htpasswd_file=users --tls_cert_file=cert --tls_key_file=key';
+    const flags =
+      '--dir=. --host=127.0.0.1 --port=0 --htpasswd_file=users --tls_cert_file=cert --tls_key_file=key';
     await other.start(flags.split(' '), { cwd });
     const base = /HTTP +(https:\S+)/.exec(other.child.stdout)[1];
     const statusOf = async (method, path, auth, { body, headers } = {}) => {
@@ -60,7 +61,10 @@ describe('in the place of bazel-remote', function () {
     assert.equal(await statusOf('PUT', blob, 'ann:right', { body: 'shared' }), 200);
     assert.equal(await statusOf('GET', blob, 'ann:right'), 200);
     assert.equal(await statusOf('GET', `/local/private${blob}`, 'ann:right'), 403);
-    assert.equal(await statusOf('GET', blob, 'ann:right', { headers: { origin: 'https://other.test' } }), 403);
+    assert.equal(
+      await statusOf('GET', blob, 'ann:right', { headers: { origin: 'https://other.test' } }),
+      403,
+    );
     assert.equal(await statusOf('PUT', '/local/private/entry', undefined, { body: 'mine' }), 200);
     assert.equal(await statusOf('GET', '/local/private/entry', 'ann:right'), 404);
   });
@@ -68,7 +72,14 @@ describe('in the place of bazel-remote', function () {
   it('gives Bazel hits on a second build', async function () {
     requireBazel(this);
     const bazel = cleanup.add(new BazelWorkspace());
-    const build = ['build', '//:fanout', '--actions=4', '--files=2', '--file_kb=300', `--remote_cache=${url}`];
+    const build = [
+      'build',
+      '//:fanout',
+      '--actions=4',
+      '--files=2',
+      '--file_kb=300',
+      `--remote_cache=${url}`,
+    ];
     const outputs = async () =>
       (await run('sh', ['-c', 'find . -type f -exec sha256sum {} + | sort'], { cwd: bazel.bin })).stdout;
     assert.doesNotMatch((await bazel.run(build)).stderr, /remote cache hit|WARNING: Remote/);

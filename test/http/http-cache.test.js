@@ -118,7 +118,12 @@ describe('the HTTP cache', () => {
     for (const path of [cas(bytes), '/short-entry']) {
       const { port, host } = new URL(url);
       const socket = dial(port, '127.0.0.1');
-      const head = [`PUT ${path} HTTP/1.1`, `Host: ${host}`, `Content-Length: ${MIB}`, 'Expect: 100-continue'];
+      const head = [
+        `PUT ${path} HTTP/1.1`,
+        `Host: ${host}`,
+        `Content-Length: ${MIB}`,
+        'Expect: 100-continue',
+      ];
       socket.write(`${head.join('\r\n')}\r\n\r\n`);
       // Until then the daemon may still be asking whose connection this is, which a closed one cannot tell.
       await once(socket, 'readable');
@@ -146,7 +151,9 @@ describe('the HTTP cache', () => {
     await miss(`/local/other${ac('one')}`);
 
     await put(ac('two'), json, { 'content-type': 'application/json' });
-    const found = await grpc.unary(ActionCache.getActionResult, { actionDigest: digestOf('two').toMessage() });
+    const found = await grpc.unary(ActionCache.getActionResult, {
+      actionDigest: digestOf('two').toMessage(),
+    });
     assert.equal(found.outputFiles[0].path, 'out');
     const update = { actionDigest: digestOf('three').toMessage(), actionResult: { exitCode: 3 } };
     await grpc.unary(ActionCache.updateActionResult, update);
@@ -184,7 +191,9 @@ describe('the HTTP cache', () => {
     await put(`/far${cas('sized')}`, 'sized');
     cluster.resetCounts();
     for (const action of ['sized', 'unsized']) {
-      await put(`/far${ac(action)}`, encode(re.ActionResult, resultOf('sized')), { authorization: 'Bearer x' });
+      await put(`/far${ac(action)}`, encode(re.ActionResult, resultOf('sized')), {
+        authorization: 'Bearer x',
+      });
       await get(`/far${ac(action)}`);
     }
     await upstream.unary(ActionCache.getActionResult, { actionDigest: digestOf('sized').toMessage() });
