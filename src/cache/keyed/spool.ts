@@ -68,7 +68,7 @@ export class Spool {
     } finally {
       hasher.discard();
       this.heldBytes -= writtenBytes;
-      await file?.close().finally(() => rm(path, { force: true }));
+      if (file) await Promise.all([file.close(), rm(path, { force: true })]);
     }
   }
 
