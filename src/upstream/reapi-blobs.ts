@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import { Code, StatusError, dataLoss, hasCode, internal, invalidArgument } from '../base/status-error.js';
+import { Code, StatusError, dataLoss, hasCode, internal, invalidArgument, unavailable } from '../base/status-error.js';
 import type { Blob, BlobAccess, ByteRange } from '../reapi/blob-access.js';
 import type { Call } from '../reapi/call.js';
 import type { Digest } from '../reapi/digest.js';
@@ -10,6 +10,7 @@ import type { GrpcChannel } from './grpc-channel.js';
 import type { UpstreamCompression } from './upstream-compression.js';
 
 const MAX_WRITE_CHUNK_BYTES = 256 * 1024;
+const MAX_EMPTY_RESPONSES = 3;
 const { ZSTD } = re.Compressor.Value;
 const COMPRESSED = 'compressed-blobs/zstd';
 
@@ -37,13 +38,13 @@ export class ReapiBlobs implements BlobAccess {
     // Buildbarn refuses `read_limit`, so we stop reading instead.
     const request = { resourceName, readOffset: range.offset };
     let leftBytes = range.limit ?? Infinity;
-    for await (const { data } of this.channel.receive('download', ByteStream.read, request, call)) {
+    for await (const data of this.download(request, call)) {
       if (data.length >= leftBytes) {
         yield data.subarray(0, leftBytes);
         return;
       }
       leftBytes -= data.length;
-      if (data.length > 0) yield data;
+      yield data;
     }
   }
 
@@ -108,13 +109,23 @@ export class ReapiBlobs implements BlobAccess {
     return digests.filter((digest) => missing.has(wireKey(digest)));
   }
 
+  /** An empty response restarts the stall timer, so a cluster may send only a few in a row. */
+  private async *download(request: bytestream.IReadRequest, call: Call): AsyncIterable<Uint8Array> {
+    let empties = 0;
+    for await (const { data } of this.channel.receive('download', ByteStream.read, request, call)) {
+      empties = data.length > 0 ? 0 : empties + 1;
+      if (empties > MAX_EMPTY_RESPONSES) throw unavailable(`${this.channel.name} keeps answering with no bytes`);
+      if (data.length > 0) yield data;
+    }
+  }
+
   private async *readCompressed(digest: Digest, zstd: Zstd, call: Call): AsyncIterable<Uint8Array> {
     const resourceName = `${this.resourcePrefix}${COMPRESSED}/${digest.toString()}`;
-    const responses = this.channel.receive('download', ByteStream.read, { resourceName }, call);
+    const responses = this.download({ resourceName }, call);
     let callFailure: unknown;
     async function* frames(): AsyncIterable<Uint8Array> {
       try {
-        for await (const { data } of responses) yield data;
+        yield* responses;
       } catch (error) {
         callFailure = error;
         throw error;

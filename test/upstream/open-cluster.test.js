@@ -132,6 +132,11 @@ describe('a cluster that speaks the Remote Execution API', () => {
     assert.ok(await upstream.capabilities(call(300)));
   });
 
+  it('gives up on a read that brings only empty responses', async () => {
+    world.cluster.inject('read', { answer: Array(100).fill({}) });
+    await assert.rejects(read(upstream, randomBlob(MIB).digest), { code: Code.UNAVAILABLE, message: /no bytes/ });
+  });
+
   it('gives up on a server that accepts and stays silent', async () => {
     const sockets = [];
     const server = createServer((socket) => sockets.push(socket)).listen(0, '127.0.0.1');
