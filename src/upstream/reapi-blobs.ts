@@ -1,5 +1,13 @@
 import { randomUUID } from 'node:crypto';
-import { Code, StatusError, dataLoss, hasCode, internal, invalidArgument, unavailable } from '../base/status-error.js';
+import {
+  Code,
+  StatusError,
+  dataLoss,
+  hasCode,
+  internal,
+  invalidArgument,
+  unavailable,
+} from '../base/status-error.js';
 import type { Blob, BlobAccess, ByteRange } from '../reapi/blob-access.js';
 import type { Call } from '../reapi/call.js';
 import type { Digest } from '../reapi/digest.js';
@@ -114,7 +122,8 @@ export class ReapiBlobs implements BlobAccess {
     let empties = 0;
     for await (const { data } of this.channel.receive('download', ByteStream.read, request, call)) {
       empties = data.length > 0 ? 0 : empties + 1;
-      if (empties > MAX_EMPTY_RESPONSES) throw unavailable(`${this.channel.name} keeps answering with no bytes`);
+      if (empties > MAX_EMPTY_RESPONSES)
+        throw unavailable(`${this.channel.name} keeps answering with no bytes`);
       if (data.length > 0) yield data;
     }
   }

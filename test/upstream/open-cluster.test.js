@@ -134,7 +134,10 @@ describe('a cluster that speaks the Remote Execution API', () => {
 
   it('gives up on a read that brings only empty responses', async () => {
     world.cluster.inject('read', { answer: Array(100).fill({}) });
-    await assert.rejects(read(upstream, randomBlob(MIB).digest), { code: Code.UNAVAILABLE, message: /no bytes/ });
+    await assert.rejects(read(upstream, randomBlob(MIB).digest), {
+      code: Code.UNAVAILABLE,
+      message: /no bytes/,
+    });
   });
 
   it('gives up on a server that accepts and stays silent', async () => {
