@@ -26,7 +26,7 @@ export class GuestRoute implements Route {
 
   constructor(
     private readonly route: Route,
-    given: Provenance,
+    private readonly given: Provenance,
     private readonly mayWrite: boolean,
   ) {
     this.key = route.key;
@@ -40,6 +40,10 @@ export class GuestRoute implements Route {
       update: (action, request, call) => this.updateResult(action, request, call),
     };
     this.results = new InliningResults(whole, this.blobs);
+  }
+
+  mayReveal(digest: Digest): boolean {
+    return this.given.has(digest) || this.blobs.isKnownUpstream(digest);
   }
 
   isOnlyCopyHere(): never {

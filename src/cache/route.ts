@@ -86,6 +86,8 @@ export interface Route {
   isOnlyCopyHere(digest: Digest, origin?: BlobOrigin): boolean;
   /** Where the cluster keeps blobs by hash alone, as a bucket does: the size of one, or nothing if it is not there. */
   readonly sizeOf?: (hash: string, call: Call) => Promise<number | undefined>;
+  /** Only a guest's route has this: whether its caller may learn that the store holds a blob. */
+  mayReveal?(digest: Digest): boolean;
   /** What clientd can do on this route. */
   capabilities(call: Call): Promise<re.IServerCapabilities>;
   /** The operations' names carry the route. See `Routes.operationsOf`. */

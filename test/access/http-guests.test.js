@@ -18,7 +18,13 @@ describe('guests over HTTP', () => {
     const daemon = cleanup.add(await createDaemon({ ordinaryUser: true }));
     const htpasswd = join(daemon.home, 'users');
     writeFileSync(htpasswd, `ann:${hashSync('a', 4)}\n`);
-    daemon.configure({ mount: false, http: { listen: 0 }, sharing: { namespaces: [''], htpasswd } });
+    const clusters = { gone: { url: 'unix:/nonexistent/cluster', shared: true } };
+    daemon.configure({
+      mount: false,
+      clusters,
+      http: { listen: 0 },
+      sharing: { namespaces: [''], htpasswd },
+    });
     await daemon.start();
     const [url] = /http:\/\/[\d.:]+/.exec(daemon.child.stdout);
     const owner = cleanup.add(connect(daemon.socketPath));
@@ -32,5 +38,7 @@ describe('guests over HTTP', () => {
     assert.equal(await status(`/cas/${ours.hash}`, { ...ann, origin: 'http://other.example' }), 403);
     assert.equal(await status(`/local/cas/${mine.hash}`, ann), 403);
     for (const method of ['GET', 'HEAD']) assert.equal(await status(`/cas/${mine.hash}`, ann, method), 404);
+    // Asking the cluster about a private blob would show, by its failure, that the store has it.
+    assert.equal(await status(`/gone/cas/${mine.hash}`, ann), 404);
   });
 });

@@ -97,12 +97,16 @@ export class ByHash {
     const { store, tables } = this.parts;
     const anySize = unsized(fn, hex);
     if (anySize.isEmpty) return anySize;
-    const stored = store.withHashOf(anySize);
+    const inStore = (): Digest | undefined => {
+      const digest = store.withHashOf(anySize);
+      return digest && route.mayReveal?.(digest) !== false ? digest : undefined;
+    };
+    const stored = inStore();
     if (stored) return stored;
     const row = tables.blobSizes.get(new RowScope(route.key).hashKeyOf(anySize));
     if (row) return Digest.readFrom(row.value);
     // A blob that was just downloaded may not be in the index yet.
     await store.settled();
-    return store.withHashOf(anySize);
+    return inStore();
   }
 }
