@@ -14,12 +14,20 @@ export function addRunCommand(program: Command): void {
   const command = defineCommand(program, {
     usage: 'run <action>',
     description: "run a cluster's action on this machine, and compare its outputs with the cached result",
-    examples: ['clientd run HASH/SIZE', 'clientd run --shell HASH/SIZE', 'clientd run --remote --repeat 5 HASH/SIZE'],
+    examples: [
+      'clientd run HASH/SIZE',
+      'clientd run --shell HASH/SIZE',
+      'clientd run --remote --repeat 5 HASH/SIZE',
+    ],
     reports: true,
   });
   addDigestOptions(command)
     .addOption(
-      new Option('--shell', "open a shell in the action's root, with its environment").conflicts(['remote', 'repeat', 'json']),
+      new Option('--shell', "open a shell in the action's root, with its environment").conflicts([
+        'remote',
+        'repeat',
+        'json',
+      ]),
     )
     .option('--remote', 'run it on its cluster again')
     .option('--repeat <count>', 'run it this many times, and name the outputs that differ', parseRuns)

@@ -15,7 +15,8 @@ const FOLDER_MODE = FileType.FOLDER | 0o755;
 
 /** Removes the roots that a daemon which was killed has left. */
 export async function clearLazyRoots({ tree }: Vfs): Promise<void> {
-  if (tree.lookup(NodeId.SCRATCH, ACTIONS)) await tree.changeBehindKernel(() => tree.remove(NodeId.SCRATCH, ACTIONS));
+  if (tree.lookup(NodeId.SCRATCH, ACTIONS))
+    await tree.changeBehindKernel(() => tree.remove(NodeId.SCRATCH, ACTIONS));
 }
 
 /** An input root in the mount, which costs only what is used of it. */
@@ -32,7 +33,8 @@ export async function createLazyRoot(
   await tree.rows.makeRoom();
   const { id, parent } = await tree.changeBehindKernel(() => {
     const actions =
-      tree.lookup(NodeId.SCRATCH, ACTIONS) ?? tree.create(NodeId.SCRATCH, ACTIONS, { mode: FOLDER_MODE, owner });
+      tree.lookup(NodeId.SCRATCH, ACTIONS) ??
+      tree.create(NodeId.SCRATCH, ACTIONS, { mode: FOLDER_MODE, owner });
     const content = { kind: 'directory', digest, route: route.key } as const;
     return tree.create(actions.id, name, { mode: FOLDER_MODE, owner, content });
   });
@@ -70,7 +72,9 @@ class LazyNode implements RootNode {
 
   async names(): Promise<string[]> {
     await this.expand();
-    return Array.from(this.vfs.tree.rows.list(this.inode.id), ({ name }) => nameToText(Buffer.from(name, 'latin1')));
+    return Array.from(this.vfs.tree.rows.list(this.inode.id), ({ name }) =>
+      nameToText(Buffer.from(name, 'latin1')),
+    );
   }
 
   async makeFolder(name: string): Promise<void> {

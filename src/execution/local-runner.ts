@@ -29,7 +29,8 @@ export interface LocalRunnerOptions {
   readonly directory: string;
   readonly vfs: Vfs;
   /** Where the mount is now, if there is one. */
-  readonly mountState: () => { readonly path: string; readonly realPath: string } | { readonly problem: string };
+  readonly mountState: () =>
+    { readonly path: string; readonly realPath: string } | { readonly problem: string };
   readonly clock: Clock;
   readonly log: Log;
 }
@@ -82,7 +83,16 @@ export class LocalRunner implements ActionRunner {
     try {
       const prepared = now();
       const { sandbox } = this;
-      const end = await runProcess({ command, root, sandbox, stdout, stderr, timeoutMs, clock, signal: call.signal });
+      const end = await runProcess({
+        command,
+        root,
+        sandbox,
+        stdout,
+        stderr,
+        timeoutMs,
+        clock,
+        signal: call.signal,
+      });
       const executed = now();
 
       const sink = new OutputSink(outputRoute, actionDigest.fn, call);
@@ -114,7 +124,10 @@ export class LocalRunner implements ActionRunner {
         },
       };
       if (end.isTimedOut) {
-        return { result, status: deadlineExceeded(`the action ran over its timeout of ${timeoutMs / 1000} s`) };
+        return {
+          result,
+          status: deadlineExceeded(`the action ran over its timeout of ${timeoutMs / 1000} s`),
+        };
       }
       return failure ? { result, status: failure } : { result };
     } finally {
@@ -148,7 +161,9 @@ export class LocalRunner implements ActionRunner {
         }
       }
       if (!(await isFolder('', 'follow'))) {
-        throw invalidArgument(`the working directory ${quote(workingDirectory)} is not a folder of the input root`);
+        throw invalidArgument(
+          `the working directory ${quote(workingDirectory)} is not a folder of the input root`,
+        );
       }
       return root;
     } catch (error) {
@@ -180,7 +195,9 @@ function timeOf(timeMs: number): { seconds: number; nanos: number } {
 }
 
 /** Like `Promise.all`, but a failure waits for the others, whose files would be closed under them. */
-async function allEnded<const T extends readonly Promise<unknown>[]>(work: T): Promise<{ -readonly [K in keyof T]: Awaited<T[K]> }> {
+async function allEnded<const T extends readonly Promise<unknown>[]>(
+  work: T,
+): Promise<{ -readonly [K in keyof T]: Awaited<T[K]> }> {
   await Promise.allSettled(work);
   return Promise.all(work);
 }

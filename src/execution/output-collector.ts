@@ -65,14 +65,20 @@ export class OutputCollector {
     );
   }
 
-  private async addSymlink(path: string, fullPath: string, node: RootNode, wantsFile?: boolean): Promise<void> {
+  private async addSymlink(
+    path: string,
+    fullPath: string,
+    node: RootNode,
+    wantsFile?: boolean,
+  ): Promise<void> {
     const { outputs } = this;
     const symlink = { path, target: await node.target(), nodeProperties: this.properties(node) };
     // Where it leaves the root, we cannot tell what it leads to.
     const end = await resolveInRoot(this.root, fullPath, 'follow').catch(() => undefined);
     const isFile = end ? typeOf(end) !== FileType.FOLDER : (wantsFile ?? true);
     if (wantsFile === undefined) outputs.outputSymlinks.push(symlink);
-    else if (wantsFile !== isFile) throw failedPrecondition(`it does not lead to a ${wantsFile ? 'file' : 'folder'}`);
+    else if (wantsFile !== isFile)
+      throw failedPrecondition(`it does not lead to a ${wantsFile ? 'file' : 'folder'}`);
     // Clients of version 2.0 read only these.
     (isFile ? outputs.outputFileSymlinks : outputs.outputDirectorySymlinks).push(symlink);
   }
@@ -90,7 +96,9 @@ export class OutputCollector {
     }
     if (format !== Format.DIRECTORY_ONLY) {
       const tree = protobufjs.Writer.create();
-      parentsFirst.forEach((bytes, index) => tree.uint32(index === 0 ? TREE_ROOT_TAG : TREE_CHILD_TAG).bytes(bytes));
+      parentsFirst.forEach((bytes, index) =>
+        tree.uint32(index === 0 ? TREE_ROOT_TAG : TREE_CHILD_TAG).bytes(bytes),
+      );
       output.treeDigest = (await sink.putBytes(tree.finish())).toMessage();
       output.isTopologicallySorted = true;
     }
@@ -108,17 +116,25 @@ export class OutputCollector {
       if (!node) continue;
       const type = typeOf(node);
       if (type === FileType.FILE) fileNodes.push([name, node]);
-      else if (type === FileType.FOLDER) directories.push({ name, digest: (await this.folder(node, folders)).toMessage() });
-      else if (type === FileType.SYMLINK) symlinks.push({ name, target: await node.target(), nodeProperties: this.properties(node) });
+      else if (type === FileType.FOLDER)
+        directories.push({ name, digest: (await this.folder(node, folders)).toMessage() });
+      else if (type === FileType.SYMLINK)
+        symlinks.push({ name, target: await node.target(), nodeProperties: this.properties(node) });
       else throw failedPrecondition(`${quote(name)} in it is not a file, folder or symlink`);
     }
     const files = await inGroups(fileNodes, async ([name, node]) => ({ name, ...(await this.file(node)) }));
-    const bytes = encode(re.Directory, { files, directories, symlinks, nodeProperties: this.properties(folder) });
+    const bytes = encode(re.Directory, {
+      files,
+      directories,
+      symlinks,
+      nodeProperties: this.properties(folder),
+    });
     const digest = Digest.of(this.sink.fn, bytes);
     if (folders.byKey.has(digest.key)) return digest;
     folders.byKey.set(digest.key, bytes);
     folders.sizeBytes += bytes.length;
-    if (folders.sizeBytes > MAX_STRUCTURE_BYTES) throw resourceExhausted(`its Tree is over ${MAX_STRUCTURE_BYTES} bytes`);
+    if (folders.sizeBytes > MAX_STRUCTURE_BYTES)
+      throw resourceExhausted(`its Tree is over ${MAX_STRUCTURE_BYTES} bytes`);
     return digest;
   }
 

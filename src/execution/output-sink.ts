@@ -37,7 +37,7 @@ export class OutputSink {
   }
 
   private async *chunks(sizeBytes: number, read: ReadAt): AsyncIterable<Buffer> {
-    for (let position = 0; position < sizeBytes; ) {
+    for (let position = 0; position < sizeBytes;) {
       if (position > 0) await setImmediate();
       this.call.signal.throwIfAborted();
       const chunk = await read(Buffer.allocUnsafe(Math.min(CHUNK_BYTES, sizeBytes - position)), position);

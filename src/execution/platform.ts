@@ -31,7 +31,10 @@ let instructionSets: ReadonlySet<string> | undefined;
 function readInstructionSets(): Set<string> {
   const info = process.platform === 'linux' ? readFileSync('/proc/cpuinfo', 'utf8') : '';
   const flags = /^(?:flags|Features)\s*:(.*)$/m.exec(info)?.[1]?.split(' ') ?? [];
-  return new Set([...(ARCHITECTURES[process.arch] ?? []), ...flags.flatMap((flag) => EXTENSIONS.get(flag) ?? [])]);
+  return new Set([
+    ...(ARCHITECTURES[process.arch] ?? []),
+    ...flags.flatMap((flag) => EXTENSIONS.get(flag) ?? []),
+  ]);
 }
 
 function isMet(name: string, value: string): boolean {
@@ -56,6 +59,8 @@ function isMet(name: string, value: string): boolean {
 export function unmetProperties(action: re.IAction, command: re.ICommand): string[] {
   const own = action.platform?.properties;
   const properties = own?.length ? own : (command.platform?.properties ?? []);
-  const unmet = properties.filter(({ name, value }) => !isMet(name?.toLowerCase() ?? '', value?.toLowerCase() ?? ''));
+  const unmet = properties.filter(
+    ({ name, value }) => !isMet(name?.toLowerCase() ?? '', value?.toLowerCase() ?? ''),
+  );
   return [...new Set(unmet.map(({ name }) => name ?? ''))];
 }

@@ -19,7 +19,11 @@ export async function* reproduce(
 ): AsyncIterable<admin.IRunActionEvent> {
   const route = routes.resolve(request.instanceName);
   const fn = DigestFunction.ofRequest(request.digestFunction, request.actionDigest?.hash);
-  async function load<Message>(what: string, type: MessageType<never, Message>, digest: Digest): Promise<Message> {
+  async function load<Message>(
+    what: string,
+    type: MessageType<never, Message>,
+    digest: Digest,
+  ): Promise<Message> {
     checkStructureSize(digest, what);
     try {
       return decode(type, await gather(digest, route.blobs.read(digest, WHOLE_BLOB, call)));

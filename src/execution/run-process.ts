@@ -57,7 +57,10 @@ export async function runProcess(options: ProcessOptions): Promise<ProcessEnd> {
   const finished = new AbortController();
   const expiry = async (): Promise<'timeout'> => {
     while (charged() < timeoutMs) {
-      await clock.sleep(Math.min(Math.max(timeoutMs - charged(), MIN_CHECK_MS), MAX_TIMER_MS), finished.signal);
+      await clock.sleep(
+        Math.min(Math.max(timeoutMs - charged(), MIN_CHECK_MS), MAX_TIMER_MS),
+        finished.signal,
+      );
     }
     return 'timeout';
   };

@@ -8,7 +8,8 @@ import { StatusError } from '../base/status-error.js';
 export const SANDBOX_ROOT = '/action';
 
 /** Named one by one: a read-only view of `/` would still let an action connect to every socket in it. */
-const SYSTEM_FOLDERS = '/usr /bin /sbin /lib /lib32 /lib64 /libx32 /etc /opt /nix/store /gnu/store /sys'.split(' ');
+const SYSTEM_FOLDERS =
+  '/usr /bin /sbin /lib /lib32 /lib64 /libx32 /etc /opt /nix/store /gnu/store /sys'.split(' ');
 // With `--as-pid-1`, bwrap waits for the shell, and so passes on its resource use.
 const ISOLATION = '--unshare-all --die-with-parent --as-pid-1 --cap-drop ALL --hostname localhost'.split(' ');
 const PRIVATE_FOLDERS = '--proc /proc --dev /dev --tmpfs /tmp'.split(' ');
@@ -22,7 +23,11 @@ export class Sandbox {
    * Gives a sandbox that was seen to work, or why there is none. `hidden` are real paths that stay out of sight
    * even inside a system folder, `mountPaths` are never touched, and `probeRoot` is any plain folder.
    */
-  static async probe(hidden: readonly string[], mountPaths: readonly string[], probeRoot: string): Promise<Sandbox | string> {
+  static async probe(
+    hidden: readonly string[],
+    mountPaths: readonly string[],
+    probeRoot: string,
+  ): Promise<Sandbox | string> {
     const program = findProgram('bwrap', mountPaths);
     if (!program) return 'bwrap is not on the PATH; install bubblewrap';
     const sandbox = new Sandbox([program, ...ISOLATION, ...systemView(hidden), ...PRIVATE_FOLDERS]);

@@ -85,7 +85,9 @@ export function spawnSession(argv: readonly string[], input: string): Session {
     return {
       pid,
       outputs: [reader(first), reader(second), reader(third)],
-      exited: new Promise<Exit>((resolve) => running.set(pid, resolve)).finally(() => clearInterval(keepAlive)),
+      exited: new Promise<Exit>((resolve) => running.set(pid, resolve)).finally(() =>
+        clearInterval(keepAlive),
+      ),
       hangUp: () => held.splice(0).forEach((fd) => closeSync(fd)),
     };
   } finally {
@@ -133,7 +135,10 @@ function reap(): void {
 }
 
 function usageOf(field: (index: number) => number): resourceUsage.IPOSIXResourceUsage {
-  const time = (index: number): protobuf.IDuration => ({ seconds: field(index), nanos: field(index + 1) * 1000 });
+  const time = (index: number): protobuf.IDuration => ({
+    seconds: field(index),
+    nanos: field(index + 1) * 1000,
+  });
   return {
     userTime: time(0),
     systemTime: time(2),

@@ -60,7 +60,11 @@ exit $?
 }
 
 /** Why the program did not start, going by what the script reported. */
-export function startFailure(report: string, command: re.ICommand, isConfined: boolean): StatusError | undefined {
+export function startFailure(
+  report: string,
+  command: re.ICommand,
+  isConfined: boolean,
+): StatusError | undefined {
   const lines = report.split('\n');
   if (lines.includes(Report.STARTED)) return undefined;
   const program = command.arguments?.[0] ?? '';

@@ -28,7 +28,7 @@ type Handler = (stream: CallStream, call: ServerCall) => Promise<void>;
 export class Dispatcher {
   /** The answer to a method that is not served. */
   otherMethodError = (path: string): StatusError =>
- new StatusError(Code.UNIMPLEMENTED, `clientd has no method ${quote(path)}`);
+    new StatusError(Code.UNIMPLEMENTED, `clientd has no method ${quote(path)}`);
   private readonly handlers = new Map<string, Handler>();
   private readonly memory: CallMemory;
   private runningCalls = 0;

@@ -1,4 +1,11 @@
-import { type Http2Server, type IncomingHttpHeaders, type ServerHttp2Session, type ServerHttp2Stream, type Settings, createServer as createHttp2Server } from 'node:http2';
+import {
+  type Http2Server,
+  type IncomingHttpHeaders,
+  type ServerHttp2Session,
+  type ServerHttp2Stream,
+  type Settings,
+  createServer as createHttp2Server,
+} from 'node:http2';
 import { type Server as Listener, type Socket, createServer } from 'node:net';
 import { basename } from 'node:path';
 import type { Duplex } from 'node:stream';
@@ -46,7 +53,7 @@ export interface GrpcServerOptions {
 }
 
 function http2Server(settings: Settings): Http2Server {
- return createHttp2Server({
+  return createHttp2Server({
     settings: { initialWindowSize: STREAM_WINDOW_BYTES, ...settings },
     // Flow control bounds a connection's memory. At this limit Node would refuse calls instead of slowing them.
     maxSessionMemory: Number.MAX_SAFE_INTEGER,
@@ -86,7 +93,9 @@ export class GrpcServer {
 
   /** Replaces a socket that is already at `path`, so the caller must hold the daemon's lock. */
   async listenOnSocket(path: string): Promise<void> {
-    const listener = createServer((socket) => this.accept(this.server, socket, new AuthorityShim(socket), (session) => this.serveOwner(session)));
+    const listener = createServer((socket) =>
+      this.accept(this.server, socket, new AuthorityShim(socket), (session) => this.serveOwner(session)),
+    );
     this.listeners.push(listener);
     this.socketNames.add(basename(path));
     await listenOnPrivateSocket(listener, path);
@@ -134,7 +143,12 @@ export class GrpcServer {
   }
 
   /** Each call is judged by itself, so that a removed user is out without a new connection. */
-  private async admit(gate: Gate, peer: Peer, stream: ServerHttp2Stream, headers: IncomingHttpHeaders): Promise<boolean> {
+  private async admit(
+    gate: Gate,
+    peer: Peer,
+    stream: ServerHttp2Stream,
+    headers: IncomingHttpHeaders,
+  ): Promise<boolean> {
     stream.on('error', () => {});
     try {
       this.dispatcherOf(await gate.callerOf(peer, headers)).dispatch(stream, headers);
@@ -142,7 +156,9 @@ export class GrpcServer {
     } catch (error) {
       if (stream.closed || stream.destroyed) return false;
       const status = statusTrailers(StatusError.from(error));
-      stream.resume().respond({ ':status': 200, 'content-type': 'application/grpc', ...status }, { endStream: true });
+      stream
+        .resume()
+        .respond({ ':status': 200, 'content-type': 'application/grpc', ...status }, { endStream: true });
       return false;
     }
   }

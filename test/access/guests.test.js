@@ -5,7 +5,13 @@ import grpc from '@grpc/grpc-js';
 import { hashSync } from 'bcryptjs';
 import { Code } from '#clientd/base/status-error.js';
 import { Admin } from '#clientd/reapi/admin-methods.js';
-import { ActionCache, ByteStream, Capabilities, ContentAddressableStorage as Cas, Execution } from '#clientd/reapi/methods.js';
+import {
+  ActionCache,
+  ByteStream,
+  Capabilities,
+  ContentAddressableStorage as Cas,
+  Execution,
+} from '#clientd/reapi/methods.js';
 import { RemoteAsset } from '#clientd/reapi/relayed-methods.js';
 import { digestOf, noise, putFolder } from '../fixtures/blobs.js';
 import { Cleanup } from '../fixtures/cleanup.js';
@@ -45,11 +51,17 @@ describe('guests over gRPC', () => {
     };
     const tls = { cert, key, clientCa: authority.caFile };
     const sharing = { namespaces: [TEAM, 'local/other'], htpasswd, tls, readOnlyUsers: ['bob'] };
-    const daemon = cleanup.add(await startDaemon({ config: { mount: false, grpc: { listen: 0 }, clusters, sharing } }));
+    const daemon = cleanup.add(
+      await startDaemon({ config: { mount: false, grpc: { listen: 0 }, clusters, sharing } }),
+    );
     const [, port] = /TCP +grpcs:.*:(\d+)/.exec(daemon.child.stdout);
     dial = (...files) => {
-      const credentials = grpc.credentials.createSsl(...[authority.caFile, ...files].map((file) => readFileSync(file)));
-      return cleanup.add(connect(`127.0.0.1:${port}`, { 'grpc.ssl_target_name_override': 'localhost' }, credentials));
+      const credentials = grpc.credentials.createSsl(
+        ...[authority.caFile, ...files].map((file) => readFileSync(file)),
+      );
+      return cleanup.add(
+        connect(`127.0.0.1:${port}`, { 'grpc.ssl_target_name_override': 'localhost' }, credentials),
+      );
     };
     owner = cleanup.add(connect(daemon.socketPath));
     guest = dial();
@@ -58,11 +70,19 @@ describe('guests over gRPC', () => {
 
   const putResult = (client, name, output, options) => {
     const actionResult = { outputFiles: [{ path: 'out', digest: output.toMessage() }] };
-    const request = { instanceName: options.instance, actionDigest: digestOf(name).toMessage(), actionResult };
+    const request = {
+      instanceName: options.instance,
+      actionDigest: digestOf(name).toMessage(),
+      actionResult,
+    };
     return client.unary(ActionCache.updateActionResult, request, options);
   };
   const getResult = (client, name, options) => {
-    const request = { instanceName: options.instance, actionDigest: digestOf(name).toMessage(), inlineOutputFiles: ['out'] };
+    const request = {
+      instanceName: options.instance,
+      actionDigest: digestOf(name).toMessage(),
+      inlineOutputFiles: ['out'],
+    };
     return client.unary(ActionCache.getActionResult, request, options);
   };
 
@@ -78,17 +98,29 @@ describe('guests over gRPC', () => {
       () => guest.unary(Cas.batchReadBlobs, { instanceName, digests: [message] }, options),
       () => guest.collect(Cas.getTree, { instanceName, rootDigest: message }, options),
       () => guest.unary(Cas.splitBlob, { instanceName, blobDigest: message }, options),
-      () => guest.unary(Cas.spliceBlob, { instanceName, blobDigest: message, chunkDigests: [message] }, options),
+      () =>
+        guest.unary(Cas.spliceBlob, { instanceName, blobDigest: message, chunkDigests: [message] }, options),
       () => guest.unary(ByteStream.queryWriteStatus, { resourceName }, options),
-      () => guest.clientStream(ByteStream.write, [{ resourceName, writeOffset: 1, data: wrong.subarray(0, 1) }], options),
+      () =>
+        guest.clientStream(
+          ByteStream.write,
+          [{ resourceName, writeOffset: 1, data: wrong.subarray(0, 1) }],
+          options,
+        ),
       () => guest.put(wrong, { ...options, digest }),
-      () => guest.unary(Cas.batchUpdateBlobs, { instanceName, requests: [{ digest: message, data: wrong }] }, options),
+      () =>
+        guest.unary(
+          Cas.batchUpdateBlobs,
+          { instanceName, requests: [{ digest: message, data: wrong }] },
+          options,
+        ),
       () => putResult(guest, 'probe', digest, options),
       () => getResult(guest, 'probe', options),
       () => guest.read(digest, options),
     ];
     const answers = [];
-    for (const call of calls) answers.push(await call().then(JSON.stringify, (error) => `${error.code} ${error.message}`));
+    for (const call of calls)
+      answers.push(await call().then(JSON.stringify, (error) => `${error.code} ${error.message}`));
     return answers;
   }
 
@@ -108,7 +140,8 @@ describe('guests over gRPC', () => {
 
   it('gives a tree only on the route that has it', async () => {
     const { root } = await putFolder(owner, { a: { b: 'deep' } }, { instance: TEAM });
-    const getTree = (instanceName) => guest.collect(Cas.getTree, { instanceName, rootDigest: root.toMessage() }, ann);
+    const getTree = (instanceName) =>
+      guest.collect(Cas.getTree, { instanceName, rootDigest: root.toMessage() }, ann);
     assert.equal((await getTree(TEAM))[0].directories.length, 2);
     await assert.rejects(getTree('local/other'), { code: Code.NOT_FOUND });
   });
@@ -128,7 +161,11 @@ describe('guests over gRPC', () => {
     assert.equal(String((await getResult(guest, 'by ann', bob)).outputFiles[0].contents), 'from ann');
     await assert.rejects(guest.put('from bob', bob), DENIED);
     await assert.rejects(putResult(guest, 'by bob', digest, bob), DENIED);
-    const { cacheCapabilities, executionCapabilities } = await guest.unary(Capabilities.getCapabilities, { instanceName: TEAM }, bob);
+    const { cacheCapabilities, executionCapabilities } = await guest.unary(
+      Capabilities.getCapabilities,
+      { instanceName: TEAM },
+      bob,
+    );
     assert.ok(!cacheCapabilities.actionCacheUpdateCapabilities.updateEnabled && !executionCapabilities);
     await assert.rejects(guest.read(digest, as('ann:b', TEAM)), { code: Code.UNAUTHENTICATED });
   });
@@ -166,7 +203,10 @@ describe('guests over gRPC', () => {
       await guest.findMissing([digestOf('b')], options);
       const calls = cluster.log.filter(({ method }) => method === 'findMissingBlobs');
       assert.ok(calls.length > 0);
-      return calls.flatMap(({ metadata }) => [...metadata.get('authorization'), ...metadata.get('x-buildbuddy-api-key')]);
+      return calls.flatMap(({ metadata }) => [
+        ...metadata.get('authorization'),
+        ...metadata.get('x-buildbuddy-api-key'),
+      ]);
     };
     assert.deepEqual(await sentFor('open'), []);
     assert.deepEqual(await sentFor('keyed'), ['Bearer configured']);

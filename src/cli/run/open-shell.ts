@@ -12,7 +12,9 @@ const TOO_LONG = 'echo "the command line is too long for a variable; see clientd
 /** Runs the user's shell in the working directory, with the Command's environment, and gives its exit code. */
 export async function openShell(root: string, command: re.ICommand): Promise<number> {
   const line = (command.arguments ?? []).map(word).join(' ');
-  const variables = (command.environmentVariables ?? []).map(({ name, value }) => [name ?? '', value ?? ''] as const);
+  const variables = (command.environmentVariables ?? []).map(
+    ({ name, value }) => [name ?? '', value ?? ''] as const,
+  );
   const env = {
     TERM: process.env.TERM,
     ...Object.fromEntries(variables),

@@ -22,7 +22,11 @@ export interface Difference {
   readonly values: readonly string[];
 }
 
-export async function* readBlob(daemon: DaemonClient, instance: string, digest: Digest): AsyncIterable<Uint8Array> {
+export async function* readBlob(
+  daemon: DaemonClient,
+  instance: string,
+  digest: Digest,
+): AsyncIterable<Uint8Array> {
   const resourceName = [instance, 'blobs', digest.toString()].filter(Boolean).join('/');
   for await (const { data } of daemon.stream(ByteStream.read, { resourceName })) yield data;
 }
@@ -35,7 +39,9 @@ export async function summarize(
 ): Promise<ResultSummary> {
   const named = (digest: re.IDigest | null | undefined): string => Digest.fromMessage(fn, digest).toString();
   const printed = (name: 'stdout' | 'stderr'): string =>
-    result[`${name}Digest`]?.hash ? named(result[`${name}Digest`]) : Digest.of(fn, result[`${name}Raw`] ?? new Uint8Array()).toString();
+    result[`${name}Digest`]?.hash
+      ? named(result[`${name}Digest`])
+      : Digest.of(fn, result[`${name}Raw`] ?? new Uint8Array()).toString();
   async function rootOf({ rootDirectoryDigest, treeDigest }: re.IOutputDirectory): Promise<string> {
     if (rootDirectoryDigest) return named(rootDirectoryDigest);
     const digest = Digest.fromMessage(fn, treeDigest);
@@ -67,7 +73,8 @@ export async function summarize(
 const TREE_NOTE = ', in tree ';
 
 /** Equal folders may come in different Trees. */
-const identityOf = (value: string): string | undefined => (value.startsWith('directory ') ? value.split(TREE_NOTE)[0] : value);
+const identityOf = (value: string): string | undefined =>
+  value.startsWith('directory ') ? value.split(TREE_NOTE)[0] : value;
 
 export function differences(summaries: readonly ResultSummary[]): Difference[] {
   const paths = [...new Set(summaries.flatMap(({ outputs }) => Object.keys(outputs)))].sort();

@@ -31,7 +31,8 @@ function requestFor({ instance, digest }: DigestArgument): admin.IRunActionReque
 }
 
 function warn({ unmetPlatformProperties: unmet, sandboxProblem }: admin.RunActionEvent): void {
-  if (unmet.length > 0) say(`warning: this machine cannot meet the platform properties ${unmet.map(quote).join(', ')}`);
+  if (unmet.length > 0)
+    say(`warning: this machine cannot meet the platform properties ${unmet.map(quote).join(', ')}`);
   if (sandboxProblem) say(`warning: the action runs unconfined: ${sandboxProblem}`);
 }
 
@@ -72,20 +73,31 @@ async function shell(daemon: DaemonClient, action: DigestArgument): Promise<void
 }
 
 /** A cache that cannot answer does not keep the action from running. */
-async function cachedSummary(daemon: DaemonClient, action: DigestArgument): Promise<ResultSummary | undefined> {
+async function cachedSummary(
+  daemon: DaemonClient,
+  action: DigestArgument,
+): Promise<ResultSummary | undefined> {
   try {
     const result = await daemon.unary(ActionCache.getActionResult, requestFor(action));
     return await summarize(daemon, action.instance, action.digest.fn, result);
   } catch (error) {
-    if (!hasCode(error, Code.NOT_FOUND)) say(`warning: cannot read the cached result: ${StatusError.from(error).message}`);
+    if (!hasCode(error, Code.NOT_FOUND))
+      say(`warning: cannot read the cached result: ${StatusError.from(error).message}`);
     return undefined;
   }
 }
 
-async function replay(daemon: DaemonClient, { digest: { fn } }: DigestArgument, { result, instance }: Run): Promise<void> {
+async function replay(
+  daemon: DaemonClient,
+  { digest: { fn } }: DigestArgument,
+  { result, instance }: Run,
+): Promise<void> {
   for (const name of ['stdout', 'stderr'] as const) {
     const [raw, digest] = [result[`${name}Raw`], result[`${name}Digest`]];
-    const chunks = raw?.length || !digest?.sizeBytes ? [raw ?? ''] : readBlob(daemon, instance, Digest.fromMessage(fn, digest));
+    const chunks =
+      raw?.length || !digest?.sizeBytes
+        ? [raw ?? '']
+        : readBlob(daemon, instance, Digest.fromMessage(fn, digest));
     for await (const chunk of chunks) await new Promise((resolve) => process[name].write(chunk, resolve));
   }
 }
@@ -99,7 +111,11 @@ function sayDifferences(found: readonly Difference[], label: (index: number) => 
   }
 }
 
-async function runAndCompare(daemon: DaemonClient, action: DigestArgument, options: RunOptions): Promise<void> {
+async function runAndCompare(
+  daemon: DaemonClient,
+  action: DigestArgument,
+  options: RunOptions,
+): Promise<void> {
   const { remote, repeat = 1, json } = options;
   // First, since a run on the cluster may replace it.
   const cached = await cachedSummary(daemon, action);
@@ -109,7 +125,8 @@ async function runAndCompare(daemon: DaemonClient, action: DigestArgument, optio
     const run = await (remote ? runRemotely(daemon, action) : runHere(daemon, action, runs.length === 0));
     const summary = await summarize(daemon, run.instance, action.digest.fn, run.result);
     const isFirstFailure = exitCode === 0 && (summary.exitCode !== 0 || !!run.failure);
-    if (isFirstFailure) exitCode = run.failure ? ExitCode.FAILURE : summary.exitCode & 0xff || ExitCode.FAILURE;
+    if (isFirstFailure)
+      exitCode = run.failure ? ExitCode.FAILURE : summary.exitCode & 0xff || ExitCode.FAILURE;
     runs.push({ ...summary, error: run.failure?.message });
     if (json) continue;
     if (runs.length === 1 || isFirstFailure) await replay(daemon, action, run);
@@ -121,13 +138,27 @@ async function runAndCompare(daemon: DaemonClient, action: DigestArgument, optio
   const betweenRuns = differences(runs);
   process.exitCode = exitCode || (betweenRuns.length > 0 || fromCached?.length ? ExitCode.FAILURE : 0);
   if (json) {
-    return printJson({ runs, cached: cached ?? null, differsFromCached: fromCached ?? null, differsBetweenRuns: betweenRuns });
+    return printJson({
+      runs,
+      cached: cached ?? null,
+      differsFromCached: fromCached ?? null,
+      differsBetweenRuns: betweenRuns,
+    });
   }
   if (!fromCached) say('there is no cached result to compare with');
-  else say(fromCached.length === 0 ? 'the outputs match the cached result' : 'these differ from the cached result:');
+  else
+    say(
+      fromCached.length === 0
+        ? 'the outputs match the cached result'
+        : 'these differ from the cached result:',
+    );
   sayDifferences(fromCached ?? [], (index) => (index === 0 ? 'cached' : `run ${index}`));
   if (repeat === 1) return;
-  say(betweenRuns.length === 0 ? `${formatCount(repeat, 'run')} gave the same outputs` : 'these differ between runs:');
+  say(
+    betweenRuns.length === 0
+      ? `${formatCount(repeat, 'run')} gave the same outputs`
+      : 'these differ between runs:',
+  );
   sayDifferences(betweenRuns, (index) => `run ${index + 1}`);
 }
 
@@ -136,5 +167,7 @@ export async function runAction(text: string, options: RunOptions): Promise<void
   if ((action.kind ?? 'action') !== 'action' || action.inside.length > 0) {
     throw invalidArgument(`${quote(text)} is not an action`);
   }
-  await DaemonClient.with((daemon) => (options.shell ? shell(daemon, action) : runAndCompare(daemon, action, options)));
+  await DaemonClient.with((daemon) =>
+    options.shell ? shell(daemon, action) : runAndCompare(daemon, action, options),
+  );
 }
