@@ -1,9 +1,9 @@
 import { StatusError, invalidArgument, outOfRange } from '../base/status-error.js';
 import type { ByteRange } from '../reapi/blob-access.js';
+import type { Call } from '../reapi/call.js';
 import type { Digest } from '../reapi/digest.js';
 import { noteSpentBuffers } from '../reapi/spent-buffers.js';
 import type { BlobWriter, OpenBlob } from '../store/blob-store.js';
-import { ResumableWrite } from './resumable-write.js';
 
 export const CHUNK_BYTES = 512 * 1024;
 /** Up to here, a trip to the thread pool costs more than the read. */
@@ -48,8 +48,8 @@ export async function gather(digest: Digest, chunks: AsyncIterable<Uint8Array>):
 }
 
 /** Takes a writer to its end: the blob is stored whole and right, or not at all. */
-export async function fill(writer: BlobWriter, chunks: AsyncIterable<Uint8Array>): Promise<void> {
-  if (chunks instanceof ResumableWrite) chunks.fills(writer);
+export async function fill(writer: BlobWriter, chunks: AsyncIterable<Uint8Array>, call: Call): Promise<void> {
+  call.onRoomTaken?.(writer);
   try {
     for await (const chunk of chunks) await writer.append(chunk);
     await writer.commit();

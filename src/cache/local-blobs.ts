@@ -52,7 +52,7 @@ export class LocalBlobs implements RouteBlobs {
   }
 
   async write(digest: Digest, chunks: AsyncIterable<Uint8Array>, call: Call): Promise<void> {
-    await fill(await this.store.createWriter(digest, call.signal), chunks);
+    await fill(await this.store.createWriter(digest, call.signal), chunks, call);
   }
 
   writeBatch(blobs: readonly Blob[]): Promise<(StatusError | undefined)[]> {

@@ -87,7 +87,7 @@ export class QueuedWrites {
       const writer = await createWriterSoon(store, digest, call.signal);
       if (!writer)
         throw resourceExhausted(`other writes hold the room in the cache for blob ${digest.toString()}`);
-      await fill(writer, chunks);
+      await fill(writer, chunks, call);
     });
   }
 

@@ -2,9 +2,8 @@ import { PassThrough } from 'node:stream';
 import { untilAborted } from '../base/clock.js';
 import { Code, StatusError } from '../base/status-error.js';
 import type { BlobAccess } from '../reapi/blob-access.js';
-import type { Call, Headers } from '../reapi/call.js';
+import type { Call, Headers, HeldRoom } from '../reapi/call.js';
 import type { Digest } from '../reapi/digest.js';
-import type { BlobWriter } from '../store/blob-store.js';
 import { SMALL_BLOB_BYTES } from '../upstream/batching-blobs.js';
 
 /** One write to a route, which outlives the calls that feed it. The route reads it as the blob's chunks. */
@@ -17,7 +16,7 @@ export class ResumableWrite implements AsyncIterable<Uint8Array> {
   private headers: Headers;
   /** Ends the call that is feeding it. */
   private turn: AbortController | undefined;
-  private writer: BlobWriter | undefined;
+  private room: HeldRoom | undefined;
   private withdrawRoom: (() => void) | undefined;
   private isStored = false;
 
@@ -32,6 +31,7 @@ export class ResumableWrite implements AsyncIterable<Uint8Array> {
     const ownCall = {
       ...call,
       signal: this.life.signal,
+      onRoomTaken: (room: HeldRoom) => void (this.room = room),
       // The first call may have broken off because its token expired.
       get headers(): Headers {
         return latestHeaders();
@@ -51,17 +51,12 @@ export class ResumableWrite implements AsyncIterable<Uint8Array> {
 
   /** A large blob that passes around the store would hold a call to the cluster while it waited. */
   get canPause(): boolean {
-    const isHeldHere = this.writer !== undefined || this.digest.sizeBytes <= SMALL_BLOB_BYTES;
+    const isHeldHere = this.room !== undefined || this.digest.sizeBytes <= SMALL_BLOB_BYTES;
     return isHeldHere && this.receivedBytes > 0 && !this.life.signal.aborted;
   }
 
   [Symbol.asyncIterator](): AsyncIterator<Uint8Array> {
     return this.pipe[Symbol.asyncIterator]() as AsyncIterator<Uint8Array>;
-  }
-
-  /** Tells it whose room in the store it holds. */
-  fills(writer: BlobWriter): void {
-    this.writer = writer;
   }
 
   /**
@@ -92,7 +87,7 @@ export class ResumableWrite implements AsyncIterable<Uint8Array> {
   pause(): void {
     this.withdrawRoom?.();
     if (this.receivedBytes === this.digest.sizeBytes) return;
-    this.withdrawRoom = this.writer?.offerRoom(() => this.end('its room went to another write'));
+    this.withdrawRoom = this.room?.offerRoom(() => this.end('its room went to another write'));
   }
 
   /** Drops what it has, unless the blob is stored already. */

@@ -31,7 +31,7 @@ export class WriteThrough {
       return this.target.blobs.write(digest, verifiedChunks(digest, chunks, invalidArgument), call);
     const release = this.store.hold(digest);
     try {
-      await fill(writer, chunks);
+      await fill(writer, chunks, call);
       await this.sendStored(digest, call);
     } finally {
       release();

@@ -10,6 +10,11 @@ export interface DownloadObserver {
   failed(error: StatusError): void;
 }
 
+/** Room in the store that a write holds. */
+export interface HeldRoom {
+  offerRoom(reclaim: () => void): () => void;
+}
+
 /** What travels with a request through the layers. */
 export interface Call {
   /** Aborts when nobody wants the answer any more. */
@@ -19,6 +24,8 @@ export interface Call {
   /** Set when the caller cannot retry for itself, as with the mount: how long to retry transient failures. */
   readonly retryForMs?: number;
   readonly observer?: DownloadObserver;
+  /** For a write that can pause: hears that its bytes go into the store, and so hold no call to a cluster. */
+  readonly onRoomTaken?: (room: HeldRoom) => void;
 }
 
 const NO_HEADERS: Headers = new Map();
