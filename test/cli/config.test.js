@@ -37,7 +37,7 @@ describe('clientd config', () => {
 
   it('names each fault, and exits with 2', () => {
     writeFileSync(join(home, 'a.json'), '{"maxSize": "1G"}');
-    const fault = `${home}/a.json: maxSize: unknown key; it belongs at cache.maxSize`;
+    const fault = `${home}/a.json: maxSize: unknown key; it belongs at cache.maxSize or clusters.NAME.uploadQueue.maxSize`;
     const text = config('check', 'a.json');
     assert.deepEqual([text.status, text.stderr], [2, `clientd: ${fault}\n`]);
     const json = config('check', '--json', 'a.json');

@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import { systemClock } from '../../base/clock.js';
-import { Code, StatusError } from '../../base/status-error.js';
+import { Code, StatusError, unavailable } from '../../base/status-error.js';
 import { RoutingTable } from '../../cache/routing-table.js';
 import type { ClusterConfig, Config } from '../../config/config.js';
 import { isObjectEndpoint } from '../../config/object-endpoint.js';
@@ -83,6 +83,21 @@ async function askDirectly(cluster: ClusterConfig, instance: string, signal: Abo
   }
 }
 
+async function askThrough(
+  daemon: DaemonClient,
+  cluster: ClusterConfig,
+  instanceName: string,
+): Promise<Verdict> {
+  const ask: Ask = (method, request) => daemon.unary(method, request, { timeoutMs: CALL_TIMEOUT_MS });
+  const verdict = await interview(ask, instanceName);
+  // The daemon answers in the place of a cluster that is offline.
+  const { outage, problem } =
+    (await daemon.status()).clusters.find(({ prefix }) => prefix === cluster.prefix) ?? {};
+  if (!outage) return verdict;
+  if (outage.isForced) return 'it is offline by choice; "clientd online" undoes that';
+  throw unavailable(outage.cause || problem || 'it is offline');
+}
+
 /** The cluster's own name for the instance that Bazel's flags choose, if they choose this cluster. */
 function chosenInstance(
   name: string | undefined,
@@ -114,9 +129,7 @@ export async function checkCluster(
   try {
     if (!status) return await askDirectly(cluster, instance, signal);
     const routed = [cluster.prefix, instance].filter(Boolean).join('/');
-    return await DaemonClient.with((daemon) =>
-      interview((method, request) => daemon.unary(method, request, { timeoutMs: CALL_TIMEOUT_MS }), routed),
-    );
+    return await DaemonClient.with((daemon) => askThrough(daemon, cluster, routed));
   } catch (cause) {
     const error = StatusError.from(cause);
     const wantsInstance =
