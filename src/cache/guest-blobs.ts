@@ -7,8 +7,7 @@ import { isOffline } from '../upstream/offline-error.js';
 import type { Provenance } from './provenance.js';
 import type { Route, RouteBlobs } from './route.js';
 import { verifiedChunks } from '../reapi/verified-chunks.js';
-
-const REQUEST_METADATA = 'build.bazel.remote.execution.v2.requestmetadata-bin';
+import { REQUEST_METADATA } from '../reapi/request-metadata.js';
 
 /** A cluster hears which build a guest's call belongs to, and no other header of theirs. */
 export function guestCall(call: Call): Call {

@@ -8,6 +8,7 @@ import { spellSize } from '../config/units.js';
 import type { Call, Headers } from '../reapi/call.js';
 import type { Digest } from '../reapi/digest.js';
 import { decode, re } from '../reapi/messages.js';
+import { REQUEST_METADATA } from '../reapi/request-metadata.js';
 import type { BlobStore } from '../store/blob-store.js';
 import { isRefusal } from '../upstream/cluster-error.js';
 import { answerOf } from './blob-chunks.js';
@@ -30,7 +31,6 @@ const MAX_ATTEMPTS = 10;
 /** These say nothing of the upload itself, so it waits however often they come. */
 const OUTAGES = new Set<Code>([Code.UNAVAILABLE, Code.DEADLINE_EXCEEDED, Code.CANCELLED]);
 /** It names one call's action, and would be wrong on another's upload. */
-const REQUEST_METADATA = 'build.bazel.remote.execution.v2.requestmetadata-bin';
 
 /** The cluster that a queue sends to now. */
 export interface UploadLink {

@@ -27,6 +27,11 @@ import { addSetupCommand } from './setup.js';
 import { addStartCommand } from './start.js';
 import { addStatusCommand } from './status.js';
 import { addStopCommand } from './stop.js';
+import { addBuildsCommand } from './builds.js';
+import { addExplainCommand } from './explain.js';
+import { addStatsCommand } from './stats.js';
+import { addTopCommand } from './top.js';
+import { addUiCommand } from './ui.js';
 import { addVerifyCommand } from './verify.js';
 
 function createProgram(): Command {
@@ -44,6 +49,11 @@ function createProgram(): Command {
   addServeCommand(program);
   addConfigCommand(program);
   addStatusCommand(program);
+  addBuildsCommand(program);
+  addExplainCommand(program);
+  addTopCommand(program);
+  addStatsCommand(program);
+  addUiCommand(program);
   addReloadCommand(program);
   addOfflineCommands(program);
   addOutputsCommand(program);

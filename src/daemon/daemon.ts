@@ -14,12 +14,15 @@ import { Store } from '../store/store.js';
 import { Administrator } from './administrator.js';
 import { CacheLock } from './cache-lock.js';
 import { offerCleanBazelrc, removeCleanBazelrc } from './clean-bazelrc.js';
+import { startExplainer } from './explainer.js';
+import { startHistory } from './history.js';
 import { startHttpCache } from './http-cache.js';
 import { type ConfigSource, LiveConfig } from './live-config.js';
 import { startMount } from './mount.js';
 import { peerUser } from './peer-user.js';
 import type { ServiceManager } from './service-manager.js';
 import { StopOrder } from './stop-order.js';
+import { startUi } from './ui.js';
 
 export interface DaemonOptions {
   readonly config: Config;
@@ -117,8 +120,15 @@ async function startParts(
     startedAtMs,
   });
 
+  const insight = { config, store, cache: routes, mount, clock, log, started };
+  const history = startHistory(insight);
+  const { records } = history;
+  const { explanations, ...explainer } = startExplainer(insight, records);
+  const ui = startUi(insight, { records, explanations, traffic: { samples: () => [] } });
+  const services = [history.service, explainer.service, ui];
+
   // Last, so that a client that can connect can also use the mount.
-  const server = new GrpcServer({ routes, outputs: mount.outputs, admin, log });
+  const server = new GrpcServer({ routes, outputs: mount.outputs, admin, services, log });
   started.add('the gRPC server', () => server.close());
   started.add('the TCP listeners', () => gate.close());
   for (const address of config.grpc.listen) grpcUrls.push(await server.listenOnTcp(address, gate));

@@ -16,14 +16,13 @@ import { type Call, ownCall } from '../reapi/call.js';
 import { Digest } from '../reapi/digest.js';
 import { checkStructureSize } from '../reapi/directory.js';
 import { decode, encode, type longrunning, re, toStatusMessage } from '../reapi/messages.js';
+import { REQUEST_METADATA } from '../reapi/request-metadata.js';
 import type { BlobStore } from '../store/blob-store.js';
 import type { ActionRunner, RunRequest } from './action-runner.js';
 import { InputCheck, missingInputs } from './input-check.js';
 import { LocalOperation } from './local-operation.js';
 import { OperationTable } from './operation-table.js';
 import { type Claim, SlotQueue } from './slot-queue.js';
-
-const METADATA_HEADER = 'build.bazel.remote.execution.v2.requestmetadata-bin';
 
 export interface ExecutorOptions {
   readonly runner: ActionRunner;
@@ -210,7 +209,7 @@ function stopping(): StatusError {
 
 /** Callers that do not say which they are count as one. */
 function invocationOf({ headers }: Call): string {
-  const [bytes] = headers.get(METADATA_HEADER) ?? [];
+  const [bytes] = headers.get(REQUEST_METADATA) ?? [];
   try {
     return Buffer.isBuffer(bytes) ? decode(re.RequestMetadata, bytes).toolInvocationId : '';
   } catch {

@@ -24,6 +24,9 @@ interface Served<Request, Response> {
 
 type Handler = (stream: CallStream, call: ServerCall) => Promise<void>;
 
+/** Adds its methods to a dispatcher. */
+export type Service = (dispatcher: Dispatcher) => void;
+
 /** Serves gRPC methods with async functions and generators. */
 export class Dispatcher {
   /** The answer to a method that is not served. */

@@ -25,7 +25,7 @@ import { serveByteStream } from './byte-stream-service.js';
 import { serveCapabilities } from './capabilities-service.js';
 import { serveCas } from './cas-service.js';
 import { serveChunks } from './chunk-service.js';
-import { Dispatcher } from './dispatcher.js';
+import { Dispatcher, type Service } from './dispatcher.js';
 import { serveExecution } from './execution-service.js';
 import { statusTrailers } from './grpc-status.js';
 import { guestServices } from './guest-services.js';
@@ -48,6 +48,8 @@ export interface GrpcServerOptions {
   readonly routes: Routes;
   readonly outputs: Outputs;
   readonly admin?: Administration;
+  /** More that only the owner may call. */
+  readonly services?: readonly Service[];
   readonly limits?: LoadLimits;
   readonly log: Log;
 }
@@ -75,7 +77,7 @@ export class GrpcServer {
   private readonly socketNames = new Set<string>();
   private closing: Promise<void> | undefined;
 
-  constructor({ routes, outputs, admin, limits = LOAD_LIMITS, log }: GrpcServerOptions) {
+  constructor({ routes, outputs, admin, services = [], limits = LOAD_LIMITS, log }: GrpcServerOptions) {
     this.log = log;
     this.dispatcher = new Dispatcher((authority) => hostOf(authority, this.socketNames), limits, log);
     this.limits = limits;
@@ -87,6 +89,7 @@ export class GrpcServer {
     serveActionCache(this.dispatcher, routes);
     serveExecution(this.dispatcher, routes);
     if (admin) serveAdmin(this.dispatcher, admin);
+    for (const serve of services) serve(this.dispatcher);
     if (routes.relay) serveRelayed(this.dispatcher, routes.relay);
     serveBazelOutputService(this.dispatcher, outputs);
   }

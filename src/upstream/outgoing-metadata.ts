@@ -1,8 +1,9 @@
 import { Metadata } from '@grpc/grpc-js';
 import type { Call } from '../reapi/call.js';
+import { REQUEST_METADATA } from '../reapi/request-metadata.js';
 import type { HeaderValues } from './credentials/credential.js';
 
-const FORWARDED_HEADERS = ['build.bazel.remote.execution.v2.requestmetadata-bin'];
+const FORWARDED_HEADERS = [REQUEST_METADATA];
 
 /** The one place that chooses the headers which a cluster sees. */
 export function outgoingMetadata(call: Call, granted: HeaderValues): Metadata {
