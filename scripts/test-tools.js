@@ -34,7 +34,6 @@ export const TOOLS = {
   minio: { command: 'minio', conda: ['minio-server'], installedAt: 'bin/minio' },
   pjdfstest: { command: 'pjdfstest', cargo: ['pjdfstest@0.2.2'], installedAt: 'bin/pjdfstest' },
   fsx: { command: 'fsx', cargo: ['fsx@0.3.2'], installedAt: 'bin/fsx' },
-  promtool: { command: 'promtool', conda: ['prometheus'], installedAt: 'bin/promtool' },
   bwrap: { command: 'bwrap', debian: 'bubblewrap' },
   ccache: { command: 'ccache', debian: 'ccache' },
   chromium: { command: 'chromium', debian: 'chromium' },
@@ -47,6 +46,7 @@ export const TOOLS = {
   make: { command: 'make', debian: 'make' },
   nginx: { command: 'nginx', debian: 'nginx-light' },
   openssl: { command: 'openssl', debian: 'openssl' },
+  promtool: { command: 'promtool', debian: 'prometheus' },
   // The system's, which any user can run.
   python3: { command: 'python3', accepts: (path) => path.startsWith('/usr/'), debian: 'python3' },
   rsync: { command: 'rsync', debian: 'rsync' },

@@ -30,7 +30,6 @@ const MAX_DELAY_MS = 15_000;
 const MAX_ATTEMPTS = 10;
 /** These say nothing of the upload itself, so it waits however often they come. */
 const OUTAGES = new Set<Code>([Code.UNAVAILABLE, Code.DEADLINE_EXCEEDED, Code.CANCELLED]);
-/** It names one call's action, and would be wrong on another's upload. */
 
 /** The cluster that a queue sends to now. */
 export interface UploadLink {
@@ -184,6 +183,7 @@ export class UploadQueue {
   }
 
   private noteWriter({ headers }: Call): void {
+    // The metadata names one call's action, and would be wrong on another's upload.
     this.writerHeaders = new Map([...headers].filter(([name]) => name !== REQUEST_METADATA));
   }
 
