@@ -191,11 +191,11 @@ export class ClusterExecution implements RouteOperations {
   }
 }
 
-function failureOf(operation: longrunning.IOperation): StatusError | undefined {
+export function failureOf(operation: longrunning.IOperation): StatusError | undefined {
   return fromStatusMessage(responseOf(operation)?.status ?? operation.error);
 }
 
-function responseOf({ response }: longrunning.IOperation): re.ExecuteResponse | undefined {
+export function responseOf({ response }: longrunning.IOperation): re.ExecuteResponse | undefined {
   if (!holds(re.ExecuteResponse, response)) return undefined;
   return orNothing(() => unpack(re.ExecuteResponse, response));
 }
@@ -205,7 +205,7 @@ function metadataOf({ metadata }: longrunning.IOperation): re.ExecuteOperationMe
   return orNothing(() => unpack(re.ExecuteOperationMetadata, metadata));
 }
 
-function actionOf(operation: longrunning.IOperation): Digest | undefined {
+export function actionOf(operation: longrunning.IOperation): Digest | undefined {
   const { actionDigest, digestFunction = 0 } = metadataOf(operation) ?? {};
   if (!actionDigest) return undefined;
   return orNothing(() =>

@@ -135,6 +135,7 @@ export class ReadThrough {
 
   /** Gives nothing if a batch or another route's download stored the blob meanwhile. */
   private async join(digest: Digest, call: Call): Promise<Download | undefined> {
+    call.trace?.neededCluster([digest]);
     if (this.downloads.batches.has(digest)) {
       await this.downloads.batches.waitFor(digest, call.signal);
       if (this.isHere(digest)) return undefined;

@@ -31,6 +31,7 @@ export interface CacheRequest extends ClientRequest {
 export interface ActionEvent extends ClientRequest {
   /** `execution` is an Execute or WaitExecution that ended, with a response or without. */
   readonly type: 'look-up' | 'update' | 'execution';
+  /** Over HTTP, where actions are named by hash alone, its size is 0. */
   readonly action: Digest;
   readonly startedAtMs: number;
   readonly endedAtMs: number;

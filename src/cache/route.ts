@@ -3,6 +3,7 @@ import type { Call } from '../reapi/call.js';
 import type { Digest } from '../reapi/digest.js';
 import type { longrunning, re } from '../reapi/messages.js';
 import type { OpenBlob } from '../store/blob-store.js';
+import type { Audience } from './asked.js';
 import type { RouteChunks } from './chunks/route-chunks.js';
 import type { RecentUse } from './recent-use.js';
 import type { Relay } from './relay.js';
@@ -77,6 +78,9 @@ export interface Route {
   readonly instance: string;
   /** Whether an upload lets guests read the blob, and so matters even if the store has it. */
   readonly publishesUploads?: boolean;
+  /** Only a route that a client is given has these two: who hears of its requests, and the route without them. */
+  readonly audience?: Audience;
+  readonly unobserved?: Route;
   readonly blobs: RouteBlobs;
   readonly chunks: Pick<RouteChunks, 'split' | 'splice'>;
   readonly results: RouteResults;

@@ -6,6 +6,8 @@ import type { Clock } from '../base/clock.js';
 import type { Log } from '../base/log.js';
 import { StatusError } from '../base/status-error.js';
 import { Cache } from '../cache/cache.js';
+import { observeRoutes } from '../cache/observed-routes.js';
+import type { RequestObserver } from '../cache/request-observer.js';
 import type { Config } from '../config/config.js';
 import { Executor } from '../execution/executor.js';
 import { LocalRunner } from '../execution/local-runner.js';
@@ -81,9 +83,12 @@ async function startParts(
   });
   started.add('the cache', () => routes.close());
 
+  const observers: RequestObserver[] = [];
+  const clientRoutes = observeRoutes(routes, observers, clock);
+
   const isOwner = async (socket: Socket): Promise<boolean> =>
     (await peerUser(socket)) === (process.getuid?.() ?? -1);
-  const gate = await Gate.open({ sharing: config.sharing, routes, isOwner, clock, log });
+  const gate = await Gate.open({ sharing: config.sharing, routes: clientRoutes, isOwner, clock, log });
 
   const mount = await startMount({ config, store, routes, manager, clock, log });
   started.add('the mount', () => mount.stop());
@@ -122,13 +127,14 @@ async function startParts(
 
   const insight = { config, store, cache: routes, mount, clock, log, started };
   const history = startHistory(insight);
+  observers.push(history.observer);
   const { records } = history;
   const { explanations, ...explainer } = startExplainer(insight, records);
   const ui = startUi(insight, { records, explanations, traffic: { samples: () => [] } });
   const services = [history.service, explainer.service, ui];
 
   // Last, so that a client that can connect can also use the mount.
-  const server = new GrpcServer({ routes, outputs: mount.outputs, admin, services, log });
+  const server = new GrpcServer({ routes: clientRoutes, outputs: mount.outputs, admin, services, log });
   started.add('the gRPC server', () => server.close());
   started.add('the TCP listeners', () => gate.close());
   for (const address of config.grpc.listen) grpcUrls.push(await server.listenOnTcp(address, gate));

@@ -1,4 +1,5 @@
 import { dataLoss, invalidArgument, outOfRange, resourceExhausted } from '../base/status-error.js';
+import { Asked } from '../cache/asked.js';
 import { ResumableWrites } from '../cache/resumable-writes.js';
 import type { Route, Routes } from '../cache/route.js';
 import { verifiedChunks } from '../reapi/verified-chunks.js';
@@ -67,7 +68,8 @@ export function serveByteStream(dispatcher: Dispatcher, routes: Routes, maxUploa
     if (upload.isSingle || name.digest.isEmpty) {
       writes.forget(route, name);
       await route.blobs.write(name.digest, upload.chunks(), call);
-    } else if (await mayEndEarly(route, upload, writes, call)) {
+    } else if (await mayEndEarly(route.unobserved ?? route, upload, writes, call)) {
+      new Asked(route, call, 'cas', 'put').end('ok');
       writes.forget(route, name);
       return { committedSize: name.compressor === 'identity' ? name.digest.sizeBytes : -1 };
     } else {
@@ -82,7 +84,7 @@ export function serveByteStream(dispatcher: Dispatcher, routes: Routes, maxUploa
     const name = parseWriteName(request.resourceName);
     if (name.compressor !== 'identity') Zstd.named(name.compressor);
     const route = routes.resolve(name.instance, call.authority);
-    const complete = await isComplete(route, name, writes, call);
+    const complete = await isComplete(route.unobserved ?? route, name, writes, call);
     if (complete) return { committedSize: name.digest.sizeBytes, complete };
     return { committedSize: writes.committedBytes(route, name) ?? 0, complete };
   });

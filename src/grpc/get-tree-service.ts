@@ -20,7 +20,7 @@ export function serveGetTree(dispatcher: Dispatcher, routes: Routes): void {
     const fn = DigestFunction.ofRequest(request.digestFunction, request.rootDigest.hash);
     const root = Digest.fromMessage(fn, request.rootDigest);
     routes.recent.noteBlob(route, 'directory', root);
-    return treePages(route.blobs, root, request, call);
+    return treePages((route.unobserved ?? route).blobs, root, request, call);
   });
 }
 

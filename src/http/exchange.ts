@@ -1,7 +1,10 @@
 import { once } from 'node:events';
 import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from 'node:http';
 import { cancelled, quote } from '../base/status-error.js';
-import { type Call, ownCall } from '../reapi/call.js';
+import { Asked } from '../cache/asked.js';
+import type { CacheRequest } from '../cache/request-observer.js';
+import type { Route } from '../cache/route.js';
+import { type Call, type Headers, ownCall } from '../reapi/call.js';
 import { noteSpentBuffers } from '../reapi/spent-buffers.js';
 import { Zstd } from '../reapi/zstd.js';
 import { HttpError } from './http-error.js';
@@ -14,6 +17,11 @@ export interface Body {
   /** Unknown for a plain body that is sent in chunks. */
   readonly sizeBytes: number | undefined;
   readonly chunks: AsyncIterable<Uint8Array>;
+}
+
+function textHeadersOf({ headersDistinct }: IncomingMessage): Headers {
+  const entries = Object.entries(headersDistinct).filter(([name]) => !name.endsWith('-bin'));
+  return new Map(entries.map(([name, values]) => [name, values ?? []]));
 }
 
 /** One request and its response. */
@@ -34,6 +42,20 @@ export class Exchange {
     });
     // Stored bytes are anybody's, and must never run as a page of this origin.
     response.setHeader('x-content-type-options', 'nosniff');
+  }
+
+  /** Starts a request that observers will hear of. Only they see its headers. */
+  ask(route: Route, kind: CacheRequest['kind']): Asked {
+    const { request, call, method } = this;
+    let headers: Headers | undefined;
+    const shown = {
+      signal: call.signal,
+      get headers(): Headers {
+        return (headers ??= textHeadersOf(request));
+      },
+    };
+    const verb = method === 'PUT' ? 'put' : method === 'GET' ? 'get' : 'contains';
+    return new Asked(route, call, kind, verb, shown);
   }
 
   get isRead(): boolean {

@@ -31,11 +31,20 @@ export class OpaqueResource {
   }
 
   private async get(exchange: Exchange, route: Route, name: string): Promise<void> {
-    const blob = await this.entries.open(route, name);
-    if (!blob) throw new HttpError(404, `nothing is cached as ${quote(name)}`);
+    const asked = exchange.ask(route, 'raw');
+    const blob = await this.entries.open(route, name).catch((error: unknown) => {
+      asked.fail(error);
+      throw error;
+    });
+    if (!blob) {
+      asked.end('miss');
+      throw new HttpError(404, `nothing is cached as ${quote(name)}`);
+    }
     try {
-      if (exchange.method === 'HEAD') exchange.sendSize(blob.digest.sizeBytes);
-      else await exchange.stream(blob.digest.sizeBytes, chunksOf(blob));
+      if (exchange.method === 'GET')
+        return await exchange.stream(blob.digest.sizeBytes, asked.sending(chunksOf(blob)));
+      asked.end('hit');
+      exchange.sendSize(blob.digest.sizeBytes);
     } finally {
       blob.close();
     }
@@ -43,9 +52,11 @@ export class OpaqueResource {
 
   private async put(exchange: Exchange, route: Route, name: string): Promise<void> {
     if (name === '') throw new HttpError(400, 'an entry needs a name');
+    const asked = exchange.ask(route, 'raw');
     try {
-      await this.entries.put(route, name, exchange.body().chunks);
+      asked.end('ok', await this.entries.put(route, name, exchange.body().chunks));
     } catch (error) {
+      asked.fail(error);
       // After any other status, Gradle stops using the cache for the rest of its build.
       const isGradle = exchange.request.headers['content-type']?.startsWith(GRADLE_TYPE);
       throw isGradle && hasCode(error, Code.RESOURCE_EXHAUSTED) ? new HttpError(413, error.message) : error;

@@ -2,6 +2,7 @@ import { buffer } from 'node:stream/consumers';
 import { Code, hasCode } from '../base/status-error.js';
 import type { ByHash, Hash } from '../cache/keyed/by-hash.js';
 import { type Spool, chunksOfSpooled } from '../cache/keyed/spool.js';
+import { unsized } from '../cache/local-results.js';
 import type { Route } from '../cache/route.js';
 import { parseResultJson, resultJson } from '../reapi/message-json.js';
 import { decode, encode, re } from '../reapi/messages.js';
@@ -25,7 +26,11 @@ export class ResultResource {
   }
 
   private async get(exchange: Exchange, route: Route, hash: Hash): Promise<void> {
-    const result = await this.byHash.getResult(route, hash, exchange.call);
+    const asked = exchange.ask(route, 'ac');
+    const result = await asked.lookUp(
+      unsized(hash.fn, hash.hex),
+      this.byHash.getResult(asked.route, hash, asked.call),
+    );
     if (!result) throw new HttpError(404, `no result is cached for action ${hash.hex}`);
     const bytes = encode(re.ActionResult, result);
     const asJson = exchange.lists('accept', JSON_TYPE);
@@ -41,7 +46,9 @@ export class ResultResource {
     const isJson = exchange.lists('content-type', JSON_TYPE);
     const result = isJson ? parseResultJson(bytes.toString()) : decode(re.ActionResult, bytes);
     checkPaths(result);
-    await this.byHash.putResult(route, hash, result, exchange.call).catch((error: unknown) => {
+    const asked = exchange.ask(route, 'ac');
+    const storing = this.byHash.putResult(asked.route, hash, result, asked.call);
+    await asked.update(unsized(hash.fn, hash.hex), result, storing).catch((error: unknown) => {
       // With no cluster to blame, this is a guest's result that names missing blobs.
       const isSendersFault = route.cluster === undefined && hasCode(error, Code.FAILED_PRECONDITION);
       throw isSendersFault ? new HttpError(400, error.message) : error;

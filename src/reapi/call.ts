@@ -1,4 +1,5 @@
 import type { StatusError } from '../base/status-error.js';
+import type { Digest } from './digest.js';
 
 /** Request headers by lower-case name. Those whose name ends in `-bin` hold bytes. */
 export type Headers = ReadonlyMap<string, readonly (string | Buffer)[]>;
@@ -15,6 +16,12 @@ export interface HeldRoom {
   offerRoom(reclaim: () => void): () => void;
 }
 
+/** Hears that a request was not answered by this machine alone. */
+export interface ClusterTrace {
+  /** With the blobs that the cluster was needed for, if it was for blobs. */
+  neededCluster(digests?: readonly Digest[]): void;
+}
+
 /** What travels with a request through the layers. */
 export interface Call {
   /** Aborts when nobody wants the answer any more. */
@@ -24,6 +31,7 @@ export interface Call {
   /** Set when the caller cannot retry for itself, as with the mount: how long to retry transient failures. */
   readonly retryForMs?: number;
   readonly observer?: DownloadObserver;
+  readonly trace?: ClusterTrace;
   /** For a write that can pause: hears that its bytes go into the store, and so hold no call to a cluster. */
   readonly onRoomTaken?: (room: HeldRoom) => void;
 }

@@ -3,6 +3,7 @@ import { untilAborted } from '../base/clock.js';
 import { Code, StatusError } from '../base/status-error.js';
 import type { BlobAccess } from '../reapi/blob-access.js';
 import type { Call } from '../reapi/call.js';
+import type { Digest } from '../reapi/digest.js';
 import type { re } from '../reapi/messages.js';
 import { isRefusal } from './cluster-error.js';
 import type { Reachability } from './reachability.js';
@@ -40,11 +41,16 @@ export class WatchedUpstream implements Upstream {
       read: (digest, range, call) => this.stream(call, (own) => blobs.read(digest, range, own), true),
       readBatch: async (digests, call) => {
         if (reachability.outage) await reachability.recheck(call.signal);
-        return this.batch(call, (own) => blobs.readBatch(digests, own));
+        return this.batch(call, (own) => blobs.readBatch(digests, own), digests);
       },
-      write: (digest, bytes, call) => this.single(call, (own) => blobs.write(digest, bytes, own)),
-      writeBatch: (batch, call) => this.batch(call, (own) => blobs.writeBatch(batch, own)),
-      findMissing: (digests, call) => this.single(call, (own) => blobs.findMissing(digests, own)),
+      write: (digest, bytes, call) => this.single(call, (own) => blobs.write(digest, bytes, own), [digest]),
+      writeBatch: (batch, call) =>
+        this.batch(
+          call,
+          (own) => blobs.writeBatch(batch, own),
+          batch.map(({ digest }) => digest),
+        ),
+      findMissing: (digests, call) => this.single(call, (own) => blobs.findMissing(digests, own), digests),
     };
     this.chunks = chunks && {
       support: async (call) => {
@@ -85,14 +91,22 @@ export class WatchedUpstream implements Upstream {
     };
   }
 
-  private async single<T>(call: Call, send: (call: Call) => Promise<T>): Promise<T> {
-    const answer = await this.watch(call, send);
+  private async single<T>(
+    call: Call,
+    send: (call: Call) => Promise<T>,
+    digests?: readonly Digest[],
+  ): Promise<T> {
+    const answer = await this.watch(call, send, digests);
     this.reachability.noteAnswer();
     return answer;
   }
 
-  private async watch<T>(call: Call, send: (call: Call) => Promise<T>): Promise<T> {
-    const watched = this.begin(call);
+  private async watch<T>(
+    call: Call,
+    send: (call: Call) => Promise<T>,
+    digests?: readonly Digest[],
+  ): Promise<T> {
+    const watched = this.begin(call, digests);
     try {
       return await send(watched.call);
     } catch (cause) {
@@ -106,8 +120,9 @@ export class WatchedUpstream implements Upstream {
   private async batch<T>(
     call: Call,
     send: (call: Call) => Promise<(T | StatusError)[]>,
+    digests: readonly Digest[],
   ): Promise<(T | StatusError)[]> {
-    const watched = this.begin(call);
+    const watched = this.begin(call, digests);
     try {
       const answers = await send(watched.call);
       const isFailure = (answer: T | StatusError): boolean =>
@@ -145,12 +160,13 @@ export class WatchedUpstream implements Upstream {
     }
   }
 
-  private begin(call: Call): WatchedCall {
+  private begin(call: Call, digests?: readonly Digest[]): WatchedCall {
     const { reachability, cluster } = this;
     const { signal } = call;
     const own = new AbortController();
     reachability.enter(own);
     reachability.instance = this.instance;
+    call.trace?.neededCluster(digests);
     // One listener for each part of a batch.
     setMaxListeners(0, own.signal);
     const abort = (): void => own.abort(signal.reason);

@@ -27,12 +27,14 @@ export class OpaqueEntries {
     return store.open(digest) ?? (await store.openOnceChecked(digest));
   }
 
-  put(route: Route, name: string, chunks: AsyncIterable<Uint8Array>): Promise<void> {
+  /** Gives the entry's size. */
+  put(route: Route, name: string, chunks: AsyncIterable<Uint8Array>): Promise<number> {
     const { store, tables } = this.parts;
     return this.spool.hold(DigestFunction.SHA256, chunks, async (spooled) => {
       const { digest } = spooled;
       await ('bytes' in spooled ? store.put(digest, spooled.bytes) : store.adopt(digest, spooled.path));
       await tables.opaqueEntries.set(keyOf(route, name), digest.toBytes());
+      return digest.sizeBytes;
     });
   }
 
