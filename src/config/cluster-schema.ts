@@ -3,7 +3,7 @@ import { z } from 'zod';
 import { StatusError, invalidArgument, quote } from '../base/status-error.js';
 import { CLOUD_KEYS, checkCloudKeys } from './cloud-schema.js';
 import type { ClusterConfig, Endpoint, HeaderSource, ProxyConfig, TlsConfig } from './config.js';
-import { parseEndpoint } from './endpoint.js';
+import { parseEndpoint, usesTls } from './endpoint.js';
 import { isHeaderName, isHeaderValue } from './header-syntax.js';
 import { parsePath } from './locations.js';
 import { isObjectEndpoint } from './object-endpoint.js';
@@ -102,10 +102,6 @@ function uploadQueueSchema(): z.ZodType<ClusterConfig['uploadQueue']> {
     ({ maxSize, maxBlobSize, maxBytesPerSecond }) =>
       definedOf({ maxSizeBytes: maxSize, maxBlobSizeBytes: maxBlobSize, maxBytesPerSecond }),
   );
-}
-
-function usesTls(endpoint: Endpoint | undefined): boolean {
-  return endpoint !== undefined && 'tls' in endpoint && endpoint.tls;
 }
 
 /** Leaves out what is not set. */

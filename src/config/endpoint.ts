@@ -41,3 +41,7 @@ export function parseEndpoint(url: string, home: string): Endpoint {
   if (port < 1 || port > 65535) throw invalidArgument(`the port of ${quote(url)} is not from 1 to 65535`);
   return { kind: 'tcp', host, port, tls };
 }
+
+export function usesTls(endpoint: Endpoint | undefined): boolean {
+  return endpoint !== undefined && 'tls' in endpoint && endpoint.tls;
+}

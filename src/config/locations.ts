@@ -23,6 +23,8 @@ export function findLocations(env: NodeJS.ProcessEnv): Locations {
 
 /** A path from the config. A relative one is refused: a daemon has no working folder for it to start at. */
 export function parsePath(text: string, home: string): string {
+  // Not quoted: a private key is an easy thing to write in place of its file.
+  if (text.includes('-----BEGIN')) throw invalidArgument('must be the path of a PEM file, and not its text');
   if (text.includes('\0')) throw invalidArgument(`${quote(text)} holds a NUL character`);
   if (text === '~' || text.startsWith('~/')) return resolve(home, `.${text.slice(1)}`);
   if (!isAbsolute(text)) throw invalidArgument(`${quote(text)} must start with "/" or "~/"`);

@@ -1,6 +1,7 @@
 import type { Clock } from '../base/clock.js';
 import { Code, StatusError, toCode, unavailable } from '../base/status-error.js';
 import type { ClusterConfig } from '../config/config.js';
+import { usesTls } from '../config/endpoint.js';
 import type { Call } from '../reapi/call.js';
 import { Capabilities, type Method } from '../reapi/methods.js';
 import { clusterError, isRefusal, isServiceError, redactStatuses } from './cluster-error.js';
@@ -41,6 +42,7 @@ export class GrpcChannel {
   // Each kind has its own bound, so that long transfers and executions never hold up a look-up.
   private readonly slots: Record<CallKind, Semaphore>;
   private readonly timeouts: UpstreamTimeouts;
+  private readonly isPlainTextBes: boolean;
   private closedBecause: StatusError | undefined;
   private latest: ClusterHealth = {};
   readonly credentials: ClusterCredentials;
@@ -52,7 +54,8 @@ export class GrpcChannel {
     const { clock, timeouts, credentials } = options;
     this.timeouts = timeouts;
     this.credentials = credentials;
-    const { proxy, maxCalls } = config;
+    const { endpoint, proxy, maxCalls } = config;
+    this.isPlainTextBes = !options.isMain && !usesTls(endpoint);
     this.name = clusterName(config) + (proxy ? ` through the proxy ${hostAndPort(proxy)}` : '');
     this.connection = new GrpcConnection(config, timeouts.connectMs, clock);
     this.watchConnection = new GrpcConnection(config, timeouts.connectMs, clock);
@@ -247,7 +250,8 @@ export class GrpcChannel {
     await slots.acquire(call.signal);
     try {
       if (this.closedBecause) throw this.closedBecause;
-      const grant = renewed ?? (await this.credentials.grant(call));
+      let grant = renewed ?? (await this.credentials.grant(call));
+      if (this.isPlainTextBes) grant = await this.credentials.withoutUnaskedPassword(grant);
       const metadata = outgoingMetadata(call, grant.headers);
       const link = await connection.hold(call.signal);
       const flight = new Flight(link.client, grant, metadata, call.signal, (ended) => {

@@ -1,4 +1,6 @@
 import { Metadata } from '@grpc/grpc-js';
+import { quote, unauthenticated } from '../base/status-error.js';
+import { isHeaderValue } from '../config/header-syntax.js';
 import type { Call } from '../reapi/call.js';
 import { REQUEST_METADATA } from '../reapi/request-metadata.js';
 import type { HeaderValues } from './credentials/credential.js';
@@ -12,6 +14,10 @@ export function outgoingMetadata(call: Call, granted: HeaderValues): Metadata {
     for (const value of call.headers.get(name) ?? []) metadata.add(name, value);
   }
   for (const [name, values] of granted) {
+    // A caller's value is as it came, and the error of grpc-js would quote it.
+    if (!values.every(isHeaderValue)) {
+      throw unauthenticated(`the header ${quote(name)} is not one line of printable ASCII`);
+    }
     for (const value of values) metadata.add(name, value);
   }
   return metadata;

@@ -158,6 +158,15 @@ describe('parseConfig', () => {
     });
   }
 
+  it('refuses a key in place of its path, without repeating it', () => {
+    const tls = { cert: '/cert.pem', key: '-----BEGIN PRIVATE KEY-----\nhunter2\n' };
+    for (const value of [{ clusters: { a: { url: 'h', tls } } }, { sharing: { tls } }]) {
+      assert.throws(() => parse(value), {
+        message: /^[^\n]*\.key: must be the path of a PEM file, and not its text$/,
+      });
+    }
+  });
+
   it('reports all faults at once', () => {
     const value = { cache: { maxSize: 'big' }, log: { level: 1 }, extra: 1 };
     assert.throws(() => parse(value), { message: /^(my\.json: .*\n){2}my\.json: .*$/ });

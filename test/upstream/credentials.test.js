@@ -57,6 +57,16 @@ describe("a cluster's credentials", () => {
       assert.deepEqual(sent(), ['good', 'wrong', 'good']);
     });
 
+    it('are not quoted when gRPC cannot carry them', async () => {
+      const cluster = rig.open({});
+      for (const token of ['hunter2\u00a0', 'hunter2\tx']) {
+        const message = /\): the header "authorization" is not one line of printable ASCII$/;
+        await refuses(cluster.ask(bearer(token)), message);
+      }
+      assert.doesNotMatch(JSON.stringify(cluster.health()), /hunter2/);
+      assert.deepEqual(sent(), []);
+    });
+
     it('give way to the next once they are refused', async () => {
       const cluster = rig.open({});
       await cluster.ask(bearer('first'));
@@ -200,6 +210,16 @@ describe("a cluster's credentials", () => {
       assert.deepEqual(sent(), [basic, undefined, undefined, basic]);
       rig.echo.judge = () => ({ code: Code.UNAUTHENTICATED, details: 'me:hunter2 is wrong' });
       await refuses(rig.open({ url, tls }).ask(), /me:\[redacted\] is wrong; .*\.netrc$/);
+    });
+
+    it('go to a plain-text bes URL only if the config names the file', async () => {
+      write('.netrc', 'machine 127.0.0.1 login me password hunter2');
+      const { url, tls } = rig.add(await startTlsFront(rig.echo.url));
+      const plain = rig.echo.url;
+      for (const keys of [{ bes: plain }, { bes: url }, { bes: plain, netrc: '~/.netrc' }])
+        await rig.open({ url, tls, ...keys }).bes.unary(Echo.once, 'x', call());
+      const basic = `Basic ${btoa('me:hunter2')}`;
+      assert.deepEqual(sent(), [undefined, basic, basic]);
     });
 
     it("are the host's own, whatever surrounds them", () => {

@@ -67,6 +67,11 @@ export class ClusterCredentials {
     return (this.lastOwn = await this.complete(await this.chooseOwn(call.signal)));
   }
 
+  /** For a server without TLS, which gets a password from netrc only if the config names the file. */
+  async withoutUnaskedPassword(grant: Grant): Promise<Grant> {
+    return grant.source === 'netrc' && !this.config.netrc?.isRequired ? this.complete(NONE) : grant;
+  }
+
   /** Records how the cluster took a caller's credentials. */
   record({ chosen }: Grant, standing: Standing): void {
     // Guests' calls, and the uploads that they queue, are made as the daemon's own, and would borrow them.
