@@ -1,8 +1,10 @@
 import assert from 'node:assert/strict';
 import { execFileSync } from 'node:child_process';
 import { once } from 'node:events';
-import { mkdirSync, readFileSync, statSync, utimesSync, writeFileSync } from 'node:fs';
+import { closeSync, mkdirSync, openSync, readFileSync, statSync, utimesSync, writeFileSync } from 'node:fs';
+import fs from 'node:fs/promises';
 import { createServer } from 'node:http';
+import { syncBuiltinESMExports } from 'node:module';
 import { dirname, join } from 'node:path';
 import { Readable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
@@ -164,6 +166,38 @@ describe('a cluster of objects', () => {
     utimesSync(pathOf(folder, 'cas', digest), 1, 1);
     await open(folder.cluster()).blobs.findMissing([digest], call);
     await eventually('it is touched', () => statSync(pathOf(folder, 'cas', digest)).mtimeMs > 1000);
+  });
+
+  it('leaves the other files a thread while a folder hangs, and goes on after it', async () => {
+    const folder = cleanup.add(await startFolder());
+    const fifo = join(folder.root, 'fifo');
+    execFileSync('mkfifo', [fifo]);
+    const { stat } = fs;
+    const stuck = [];
+    // Opening a pipe that has no writer keeps a thread, as asking a dead share does.
+    fs.stat = async (path) => {
+      const opening = fs.open(fifo);
+      stuck.push(opening);
+      await (await opening).close();
+      return stat(path);
+    };
+    syncBuiltinESMExports();
+    const { blobs } = open(folder.cluster());
+    const digests = Array.from({ length: 20 }, (_, index) => digestOf(`blob ${index}`));
+    const missing = blobs.findMissing(digests, call);
+    try {
+      await eventually('the folder is asked', () => stuck.length > 0);
+      let isServed = false;
+      void stat('/').then(() => (isServed = true));
+      await eventually('another file is served', () => isServed);
+    } finally {
+      fs.stat = stat;
+      syncBuiltinESMExports();
+      const writer = openSync(fifo, 'r+');
+      await Promise.all(stuck);
+      closeSync(writer);
+    }
+    assert.deepEqual(await missing, digests);
   });
 
   it('asks in parallel, within its bound, on connections that it keeps', async () => {
