@@ -7,7 +7,7 @@ import { formatBytes, formatCount, printJson, printLines } from './terminal.js';
 
 function parseTarget(text: string | undefined): number {
   try {
-    return text === undefined || text === '0' ? 0 : parseSize(text);
+    return text === undefined ? 0 : parseSize(text);
   } catch (error) {
     throw StatusError.from(error).during('--to');
   }

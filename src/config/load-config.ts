@@ -26,7 +26,7 @@ async function changedAtMs(file: string): Promise<number | undefined> {
 }
 
 /** The user's own config file, if there is one. */
-export async function findConfigFile({ configDirectory }: Locations): Promise<string | undefined> {
+async function findConfigFile({ configDirectory }: Locations): Promise<string | undefined> {
   const json = join(configDirectory, 'clientd.json');
   const jsonnet = join(configDirectory, 'clientd.jsonnet');
   const jsonAtMs = await changedAtMs(json);

@@ -1,13 +1,9 @@
-import { isIPv6 } from 'node:net';
-import type { ClusterConfig, Config, HeaderSource, ListenAddress, ProxyConfig } from './config.js';
+import type { ClusterConfig, Config, HeaderSource, ProxyConfig } from './config.js';
+import { hostAndPort } from './host-and-port.js';
 import { spellDuration, spellSize } from './units.js';
 
 /** Stands where a secret was. */
 export const REDACTED = 'REDACTED';
-
-function hostAndPort({ host, port }: ListenAddress): string {
-  return `${isIPv6(host) ? `[${host}]` : host}:${port}`;
-}
 
 function showProxy(proxy: ProxyConfig | undefined): string | false {
   if (!proxy) return false;

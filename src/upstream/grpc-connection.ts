@@ -2,6 +2,7 @@ import { type ChannelOptions, Client, connectivityState } from '@grpc/grpc-js';
 import { type Clock, untilAborted } from '../base/clock.js';
 import { StatusError, unavailable, unimplemented } from '../base/status-error.js';
 import type { ClusterConfig } from '../config/config.js';
+import { hostAndPort } from '../config/host-and-port.js';
 import { Handshake } from './handshake.js';
 import { TlsFiles, type TlsMaterial } from './tls-files.js';
 
@@ -152,8 +153,4 @@ function keepaliveOptions(intervalMs: number): ChannelOptions {
     'grpc.keepalive_time_ms': intervalMs,
     'grpc.keepalive_timeout_ms': Math.min(intervalMs, MAX_PING_TIMEOUT_MS),
   };
-}
-
-export function hostAndPort({ host, port }: { host: string; port: number }): string {
-  return `${host.includes(':') ? `[${host}]` : host}:${port}`;
 }

@@ -13,6 +13,7 @@ import type { Call } from '../reapi/call.js';
 import type { Digest } from '../reapi/digest.js';
 import { type bytestream, fromStatusMessage, re, type rpc } from '../reapi/messages.js';
 import { ByteStream, ContentAddressableStorage as Cas } from '../reapi/methods.js';
+import { type Compressor, formatReadName, formatWriteName } from '../reapi/resource-name.js';
 import type { Zstd } from '../reapi/zstd.js';
 import type { GrpcChannel } from './grpc-channel.js';
 import type { UpstreamCompression } from './upstream-compression.js';
@@ -20,19 +21,14 @@ import type { UpstreamCompression } from './upstream-compression.js';
 const MAX_WRITE_CHUNK_BYTES = 256 * 1024;
 const MAX_EMPTY_RESPONSES = 3;
 const { ZSTD } = re.Compressor.Value;
-const COMPRESSED = 'compressed-blobs/zstd';
 
 /** A cluster's CAS and ByteStream services, one call for one call. */
 export class ReapiBlobs implements BlobAccess {
-  private readonly resourcePrefix: string;
-
   constructor(
     private readonly channel: GrpcChannel,
     private readonly instanceName: string,
     private readonly compression?: UpstreamCompression,
-  ) {
-    this.resourcePrefix = instanceName === '' ? '' : `${instanceName}/`;
-  }
+  ) {}
 
   async *read(digest: Digest, range: ByteRange, call: Call): AsyncIterable<Uint8Array> {
     // Some servers ignore the offset of a compressed read, so a download is resumed plain.
@@ -42,7 +38,7 @@ export class ReapiBlobs implements BlobAccess {
       yield* this.readCompressed(digest, zstd, call);
       return;
     }
-    const resourceName = `${this.resourcePrefix}blobs/${digest.toString()}`;
+    const resourceName = formatReadName({ instance: this.instanceName, compressor: 'identity', digest });
     // Buildbarn refuses `read_limit`, so we stop reading instead.
     const request = { resourceName, readOffset: range.offset };
     let leftBytes = range.limit ?? Infinity;
@@ -129,7 +125,7 @@ export class ReapiBlobs implements BlobAccess {
   }
 
   private async *readCompressed(digest: Digest, zstd: Zstd, call: Call): AsyncIterable<Uint8Array> {
-    const resourceName = `${this.resourcePrefix}${COMPRESSED}/${digest.toString()}`;
+    const resourceName = formatReadName({ instance: this.instanceName, compressor: 'zstd', digest });
     const responses = this.download({ resourceName }, call);
     let callFailure: unknown;
     async function* frames(): AsyncIterable<Uint8Array> {
@@ -171,7 +167,7 @@ export class ReapiBlobs implements BlobAccess {
     frames: AsyncIterable<Uint8Array>,
     sent: { sizeBytes: number },
   ): AsyncIterable<bytestream.IWriteRequest> {
-    const resourceName = `${this.resourcePrefix}uploads/${randomUUID()}/${COMPRESSED}/${digest.toString()}`;
+    const resourceName = this.newWriteName(digest, 'zstd');
     let writeOffset = 0;
     let previous: Uint8Array | undefined;
     // One frame behind, so that the last carries finish_write.
@@ -188,7 +184,7 @@ export class ReapiBlobs implements BlobAccess {
     digest: Digest,
     chunks: AsyncIterable<Uint8Array>,
   ): AsyncIterable<bytestream.IWriteRequest> {
-    const resourceName = `${this.resourcePrefix}uploads/${randomUUID()}/blobs/${digest.toString()}`;
+    const resourceName = this.newWriteName(digest, 'identity');
     let writeOffset = 0;
     for await (const chunk of chunks) {
       for (let start = 0; start < chunk.length; start += MAX_WRITE_CHUNK_BYTES) {
@@ -201,6 +197,10 @@ export class ReapiBlobs implements BlobAccess {
     if (writeOffset !== digest.sizeBytes)
       throw invalidArgument(`got ${writeOffset} bytes for ${digest.toString()}`);
     if (writeOffset === 0) yield { resourceName, finishWrite: true };
+  }
+
+  private newWriteName(digest: Digest, compressor: Compressor): string {
+    return formatWriteName({ instance: this.instanceName, uploadId: randomUUID(), compressor, digest });
   }
 
   private scopeOf(digest: Digest | undefined): { instanceName: string; digestFunction: number | undefined } {

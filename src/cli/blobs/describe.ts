@@ -107,7 +107,7 @@ export function kindOf(entry: DirectoryEntry): string {
   return entry.kind === 'file' && entry.isExecutable ? 'executable' : entry.kind;
 }
 
-export function describeEntry(entry: DirectoryEntry, path: string): string[] {
+function describeEntry(entry: DirectoryEntry, path: string): string[] {
   const isLink = entry.kind === 'symlink';
   return [
     kindOf(entry).padEnd('executable'.length),

@@ -3,6 +3,7 @@ import { Digest } from '../../reapi/digest.js';
 import { checkStructureSize } from '../../reapi/directory.js';
 import type { re } from '../../reapi/messages.js';
 import { ByteStream } from '../../reapi/methods.js';
+import { formatReadName } from '../../reapi/resource-name.js';
 import { Tree } from '../../reapi/tree.js';
 import type { DaemonClient } from '../daemon-client.js';
 
@@ -27,7 +28,7 @@ export async function* readBlob(
   instance: string,
   digest: Digest,
 ): AsyncIterable<Uint8Array> {
-  const resourceName = [instance, 'blobs', digest.toString()].filter(Boolean).join('/');
+  const resourceName = formatReadName({ instance, compressor: 'identity', digest });
   for await (const { data } of daemon.stream(ByteStream.read, { resourceName })) yield data;
 }
 

@@ -1,8 +1,8 @@
 import { type Clock, untilAborted } from '../../base/clock.js';
 import { Code, StatusError, unauthenticated } from '../../base/status-error.js';
 import type { ClusterConfig } from '../../config/config.js';
+import { hostAndPort } from '../../config/host-and-port.js';
 import type { Call } from '../../reapi/call.js';
-import { hostAndPort } from '../grpc-connection.js';
 import { CredentialHelper } from './credential-helper.js';
 import { type Credential, type CredentialSource, type HeaderValues, expiryOf, keyOf } from './credential.js';
 import { FixedHeaders } from './fixed-headers.js';

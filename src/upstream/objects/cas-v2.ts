@@ -12,7 +12,7 @@ const ZSTANDARD = 1;
 /** Enough for a blob of 2 TiB. */
 const MAX_OFFSETS = 2 ** 21;
 /** The table comes first, so a blob is compressed in memory. A larger one streams in frames of known size. */
-export const MAX_COMPRESSED_BYTES = 8 * CHUNK_BYTES;
+const MAX_COMPRESSED_BYTES = 8 * CHUNK_BYTES;
 const RAW_FRAME_HEADER_BYTES = 9;
 const BLOCK_HEADER_BYTES = 3;
 const BLOCK_BYTES = 128 * 1024;

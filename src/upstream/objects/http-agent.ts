@@ -5,7 +5,7 @@ import { connect as connectTls } from 'node:tls';
 import { untilAborted } from '../../base/clock.js';
 import { StatusError, unavailable } from '../../base/status-error.js';
 import type { HttpEndpoint } from '../../config/config.js';
-import { hostAndPort } from '../grpc-connection.js';
+import { hostAndPort } from '../../config/host-and-port.js';
 import { explainTlsFailure } from '../handshake.js';
 import { openTunnel } from '../proxy-tunnel.js';
 import { TlsFiles, type TlsMaterial } from '../tls-files.js';

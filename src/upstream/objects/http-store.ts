@@ -2,10 +2,10 @@ import { type IncomingMessage, type OutgoingHttpHeaders, request } from 'node:ht
 import { pipeline } from 'node:stream/promises';
 import { Code, StatusError, failedPrecondition, quote, unavailable } from '../../base/status-error.js';
 import type { HttpEndpoint } from '../../config/config.js';
+import { hostAndPort } from '../../config/host-and-port.js';
 import type { Call } from '../../reapi/call.js';
 import { DigestFunction } from '../../reapi/digest-function.js';
 import type { Grant } from '../credentials/cluster-credentials.js';
-import { hostAndPort } from '../grpc-connection.js';
 import { HttpAgent } from './http-agent.js';
 import { objectKey } from './object-keys.js';
 import type { ObjectBody, ObjectContent, ObjectInfo, ObjectStore, StoreParts } from './object-store.js';

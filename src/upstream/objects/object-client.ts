@@ -1,9 +1,9 @@
 import { untilAborted } from '../../base/clock.js';
 import { Code, StatusError, failedPrecondition, unavailable } from '../../base/status-error.js';
+import { hostAndPort } from '../../config/host-and-port.js';
 import type { Call } from '../../reapi/call.js';
 import { isRefusal } from '../cluster-error.js';
 import type { ClusterHealth } from '../grpc-channel.js';
-import { hostAndPort } from '../grpc-connection.js';
 import { Semaphore } from '../semaphore.js';
 import { clusterName } from '../upstream.js';
 import type { ObjectBody, ObjectContent, ObjectInfo, ObjectStore, StoreParts } from './object-store.js';

@@ -10,7 +10,7 @@ import type { ObjectStore, StoreParts } from './object-store.js';
 export async function openStore(endpoint: ObjectEndpoint, parts: StoreParts): Promise<ObjectStore> {
   switch (endpoint.kind) {
     case 'http':
-      return Promise.resolve(new HttpStore(endpoint, parts));
+      return new HttpStore(endpoint, parts);
     case 'file':
       return new FolderStore(endpoint.path);
 

@@ -1,7 +1,7 @@
 import { failedPrecondition } from '../../../base/status-error.js';
 
 /** The optional peer dependencies, in versions that run on every Node that clientd does. */
-export const LIBRARIES = {
+const LIBRARIES = {
   '@aws-sdk/client-s3': '3.1194',
   '@azure/identity': '4.13',
   '@azure/storage-blob': '12.32',
