@@ -16,7 +16,7 @@ import { type Call, ownCall } from '../reapi/call.js';
 import { Digest } from '../reapi/digest.js';
 import { checkStructureSize } from '../reapi/directory.js';
 import { decode, encode, type longrunning, re, toStatusMessage } from '../reapi/messages.js';
-import { REQUEST_METADATA } from '../reapi/request-metadata.js';
+import { requestMetadataOf } from '../reapi/request-metadata.js';
 import type { BlobStore } from '../store/blob-store.js';
 import type { ActionRunner, RunRequest } from './action-runner.js';
 import { InputCheck, missingInputs } from './input-check.js';
@@ -94,7 +94,9 @@ export class Executor implements LocalExecutor {
     if (cached) {
       operation.finish({ result: cached, cachedResult: true });
     } else if (action) {
-      const claim = { invocation: invocationOf(call), priority: request.executionPolicy?.priority ?? 0 };
+      // Callers that do not say which they are count as one.
+      const invocation = requestMetadataOf(call)?.toolInvocationId ?? '';
+      const claim = { invocation, priority: request.executionPolicy?.priority ?? 0 };
       this.submit(operation, { route, actionDigest, action }, claim);
     } else {
       operation.fail(missingInputs([actionDigest]));
@@ -205,14 +207,4 @@ export class Executor implements LocalExecutor {
 
 function stopping(): StatusError {
   return unavailable('clientd is stopping');
-}
-
-/** Callers that do not say which they are count as one. */
-function invocationOf({ headers }: Call): string {
-  const [bytes] = headers.get(REQUEST_METADATA) ?? [];
-  try {
-    return Buffer.isBuffer(bytes) ? decode(re.RequestMetadata, bytes).toolInvocationId : '';
-  } catch {
-    return '';
-  }
 }
