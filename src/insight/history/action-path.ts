@@ -5,9 +5,11 @@ import { parseRouteKey } from '../../cache/route-address.js';
 export function blobsFolderOf(routes: Pick<Routes, 'find'>, routeKey: Route['key']): string | undefined {
   try {
     const { cluster, instance } = parseRouteKey(routeKey);
-    const segments = [cluster ?? '', instance].filter((part) => part !== '').flatMap((part) => part.split('/'));
-    // The mount takes `blobs` for the end of the name, and a path would lose the others.
-    if (segments.some((segment) => ['', '.', '..', 'blobs'].includes(segment))) return undefined;
+    const segments = [cluster ?? '', instance]
+      .filter((part) => part !== '')
+      .flatMap((part) => part.split('/'));
+    // An instance's name may have these, and a path cannot.
+    if (segments.includes('.') || segments.includes('..')) return undefined;
     if (routes.find(segments.join('/'))?.key !== routeKey) return undefined;
     return ['cas', ...segments, 'blobs'].join('/');
   } catch {

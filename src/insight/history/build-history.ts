@@ -95,8 +95,10 @@ export class BuildHistory implements BuildRecords, RequestObserver {
     const matches = this.builds().filter(({ id }) => id.startsWith(start));
     const [latest] = matches;
     if (latest && (start === '' || matches.length === 1)) return latest;
-    if (latest) throw invalidArgument(`${matches.length} builds start with ${quote(start)}; give more of the id`);
-    if (start === '') throw notFound('no build is recorded yet; run one, as with "clientd bazel build //..."');
+    if (latest)
+      throw invalidArgument(`${matches.length} builds start with ${quote(start)}; give more of the id`);
+    if (start === '')
+      throw notFound('no build is recorded yet; run one, as with "clientd bazel build //..."');
     throw notFound(
       `no build starts with ${quote(start)}; "clientd builds" lists the recent ones that asked for an action`,
     );

@@ -53,9 +53,13 @@ export class BuildReports {
 
   private async askRoute(runs: readonly admin.ActionRun[], signal: AbortSignal): Promise<void> {
     const { blobs } = this.parts.routes.byKey(runs[0]?.routeKey ?? '');
-    const missing = await untilAborted(blobs.findMissingUpstream(runs.map(digestOf), ownCall(signal)), signal);
+    const missing = await untilAborted(
+      blobs.findMissingUpstream(runs.map(digestOf), ownCall(signal)),
+      signal,
+    );
     const hashes = new Set(missing.map(({ hash }) => hash));
-    for (const run of runs) run.presence = hashes.has(run.action?.hash ?? '') ? Presence.ABSENT : Presence.PRESENT;
+    for (const run of runs)
+      run.presence = hashes.has(run.action?.hash ?? '') ? Presence.ABSENT : Presence.PRESENT;
   }
 }
 

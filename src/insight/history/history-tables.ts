@@ -35,10 +35,14 @@ export class HistoryTables {
   }
 
   /** The calls of a build's first rows, merged, by their actions' hashes. What is damaged is left out. */
-  async readRuns(number: number, rowCount: number, signal: AbortSignal): Promise<Map<string, admin.ActionRun>> {
+  async readRuns(
+    number: number,
+    rowCount: number,
+    signal: AbortSignal,
+  ): Promise<Map<string, admin.ActionRun>> {
     const runs = new Map<string, admin.ActionRun>();
     const end = rowKey(number, rowCount);
-    for (let start = rowKey(number, 0); ; ) {
+    for (let start = rowKey(number, 0); ;) {
       const [row] = this.calls.getRange({ start, end, limit: 1 });
       if (!row) return runs;
       start = Buffer.concat([row.key, Buffer.of(0)]);
