@@ -1,4 +1,4 @@
-import { type StatusError, deadlineExceeded } from '../base/status-error.js';
+import { type StatusError, deadlineExceeded, unavailable } from '../base/status-error.js';
 import type { DownloadObserver } from '../reapi/call.js';
 
 /** The longest delay that a timer takes. */
@@ -27,7 +27,10 @@ export class StallWatch implements DownloadObserver {
   }
 
   failed(error: StatusError): void {
-    if (!this.signal.aborted) this.lastFailure = error;
+    if (this.signal.aborted) return;
+    // Whatever the cause, such as a quota, a wait that runs out must count as an outage: else the kernel's repeat
+    // of the read would wait as long again.
+    this.lastFailure = error.isTransient ? error : unavailable(error.message, { cause: error });
   }
 
   abort(reason: unknown): void {
