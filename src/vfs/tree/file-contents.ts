@@ -59,7 +59,7 @@ export class FileContents {
     const ready = this.makeWritable(id, Infinity);
     if (ready instanceof Promise) {
       const copy = Buffer.from(bytes);
-      return ready.then(() => this.write(id, copy, position, dropPrivileges));
+      return this.changeLater(id, ready, () => this.write(id, copy, position, dropPrivileges));
     }
     const [inode, content] = ready;
     return this.changing(content, () => {
@@ -83,7 +83,7 @@ export class FileContents {
       return;
     }
     const ready = this.makeWritable(id, sizeBytes);
-    if (ready instanceof Promise) return ready.then(() => this.resize(id, sizeBytes));
+    if (ready instanceof Promise) return this.changeLater(id, ready, () => this.resize(id, sizeBytes));
     const [inode, content] = ready;
     this.changing(content, () => {
       // At each step the pool file is at least as long as its inode says, whenever a crash comes.
@@ -97,7 +97,8 @@ export class FileContents {
   /** `fallocate(2)`, with AllocateFlags. */
   allocate(id: number, flags: number, position: number, length: number): Awaitable<void> {
     const ready = this.makeWritable(id, Infinity);
-    if (ready instanceof Promise) return ready.then(() => this.allocate(id, flags, position, length));
+    if (ready instanceof Promise)
+      return this.changeLater(id, ready, () => this.allocate(id, flags, position, length));
     const [inode, content] = ready;
     this.changing(content, () => {
       this.pool.allocate(content.file, inode.sizeBytes, flags, position, length);
@@ -201,6 +202,16 @@ export class FileContents {
     // Saved before the pool file exists, so that a crash leaves none without an owner.
     const fresh = this.newPoolContent();
     return [this.replaceContent(inode, fresh), fresh];
+  }
+
+  /** If its program is killed during the wait, the kernel takes the change to have failed, and so must be told. */
+  private async changeLater<T>(id: number, ready: Promise<void>, change: () => Awaitable<T>): Promise<T> {
+    await ready;
+    const result = await change();
+    // Never a lazy file's pages, and no request may wait for a notification.
+    const kind = this.tree.rows.inode(id)?.content.kind === 'blob' ? 'attributes' : 'contents';
+    this.options.kernel.invalidate([{ kind, id }]).catch(() => {});
+    return result;
   }
 
   private async copyToPool(inode: Inode, sizeBytes: number): Promise<void> {
