@@ -58,7 +58,10 @@ export class LocalRunner implements ActionRunner {
     const directory = join(cache, 'actions');
     await removeTree(directory).catch((cause: unknown) => warnOfLeftover(options.log, directory, cause));
     await mkdir(directory, { recursive: true });
-    await clearLazyRoots(options.vfs);
+    // It takes room in the journal, and a full disk must not keep the daemon from starting.
+    await clearLazyRoots(options.vfs).catch((cause: unknown) =>
+      warnOfLeftover(options.log, 'scratch', cause),
+    );
 
     const mount = options.mountState();
     const mountPaths = 'problem' in mount ? [] : [mount.realPath, mount.path];
