@@ -1,4 +1,6 @@
 import { invalidArgument, quote } from '../base/status-error.js';
+import { gather } from '../cache/blob-chunks.js';
+import { WHOLE_BLOB } from '../reapi/blob-access.js';
 import type { Call } from '../reapi/call.js';
 import { Digest } from '../reapi/digest.js';
 import { type Directory, checkStructureSize, parseDirectory } from '../reapi/directory.js';
@@ -20,7 +22,7 @@ export class TreeArtifact {
     build: Build,
     call: Call,
   ): Promise<TreeArtifact> {
-    const read = (digest: Digest): Promise<Buffer> => readMessage(build, digest, call);
+    const read = (digest: Digest): Promise<Uint8Array> => readMessage(build, digest, call);
     const named = locator.rootDirectoryDigest && Digest.fromMessage(build.fn, locator.rootDirectoryDigest);
     const tree =
       named && !locator.treeDigest
@@ -54,9 +56,7 @@ export class TreeArtifact {
   }
 }
 
-async function readMessage(build: Build, digest: Digest, call: Call): Promise<Buffer> {
+function readMessage(build: Build, digest: Digest, call: Call): Promise<Uint8Array> {
   checkStructureSize(digest, 'the tree');
-  const chunks: Uint8Array[] = [];
-  for await (const chunk of build.route.blobs.read(digest, { offset: 0 }, call)) chunks.push(chunk);
-  return Buffer.concat(chunks);
+  return gather(digest, build.route.blobs.read(digest, WHOLE_BLOB, call));
 }

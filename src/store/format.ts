@@ -4,7 +4,7 @@ import { errnoOf, failedPrecondition } from '../base/status-error.js';
 import { syncPath } from './blob-files.js';
 import type { SetAside } from './set-aside.js';
 
-export const FORMAT_VERSION = 1;
+const FORMAT_VERSION = 1;
 
 /** Creates the store's folder, or checks that this version can read it. A refusal changes nothing. */
 export async function prepareFormat(folder: string, setAside: SetAside): Promise<void> {

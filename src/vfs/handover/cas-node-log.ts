@@ -1,10 +1,9 @@
-import { closeSync, openSync, renameSync, writeSync } from 'node:fs';
-import { crc32 } from 'node:zlib';
+import { closeSync, openSync, renameSync } from 'node:fs';
 import { readIfPresent } from '../../base/user-file.js';
 import type { CasNodeRecord, CasNodeRecorder } from '../cas/cas-tree.js';
+import { HEADER_BYTES, bodyAt, startRecord, writeRecord } from '../tree/record-frames.js';
 import { RowReader, RowWriter } from '../tree/row-codec.js';
 
-const HEADER_BYTES = 8;
 const RECORDS_PER_BLOCK = 1024;
 /** The log is rewritten once it has this many records beyond twice those that matter. */
 const SPARE_RECORDS = 50_000;
@@ -25,13 +24,9 @@ export class CasNodeLog implements CasNodeRecorder {
   /** Up to the first block that is damaged. Parents come before their children. */
   *read(): Generator<CasNodeRecord> {
     const bytes = readIfPresent(this.path) ?? Buffer.alloc(0);
-    for (let start = 0; start + HEADER_BYTES < bytes.length;) {
-      const end = start + HEADER_BYTES + bytes.readUInt32BE(start);
-      const body = bytes.subarray(start + HEADER_BYTES, end);
-      if (body.length === 0 || end > bytes.length || crc32(body) !== bytes.readUInt32BE(start + 4)) return;
+    for (let start = 0, body; (body = bodyAt(bytes, start)); start += HEADER_BYTES + body.length) {
       for (const row = new RowReader(body); !row.isAtEnd;)
         yield { id: row.id(), parent: row.id(), name: row.byteString(), revision: row.text() || undefined };
-      start = end;
     }
   }
 
@@ -74,15 +69,10 @@ export class CasNodeLog implements CasNodeRecorder {
   /** Gives the position after them. */
   private write(fd: number, position: number, records: readonly CasNodeRecord[]): number {
     for (let start = 0; start < records.length; start += RECORDS_PER_BLOCK) {
-      this.block.reset().uint32(0).uint32(0);
+      startRecord(this.block);
       for (const { id, parent, name, revision = '' } of records.slice(start, start + RECORDS_PER_BLOCK))
         this.block.id(id).id(parent).byteString(name).text(revision);
-      const { bytes } = this.block;
-      bytes.writeUInt32BE(bytes.length - HEADER_BYTES, 0);
-      bytes.writeUInt32BE(crc32(bytes.subarray(HEADER_BYTES)), 4);
-      for (let written = 0; written < bytes.length;)
-        written += writeSync(fd, bytes, written, bytes.length - written, position + written);
-      position += bytes.length;
+      position = writeRecord(fd, position, this.block);
     }
     return position;
   }

@@ -10,11 +10,12 @@ import {
   statSync,
   writeSync,
 } from 'node:fs';
-import { open, rm } from 'node:fs/promises';
+import { rm } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { LRUCache } from 'lru-cache';
 import { Code, type StatusError, dataLoss, errnoOf, hasCode } from '../../base/status-error.js';
 import { hashFile } from '../../reapi/stream-hasher.js';
+import { syncPath } from '../../store/blob-files.js';
 import type { SetAside } from '../../store/set-aside.js';
 import { fsError } from '../fs-error.js';
 import { DiskReserve } from './disk-reserve.js';
@@ -228,14 +229,5 @@ function createEmpty(path: string): number {
     else if (errnoOf(error) === 'ENOENT') mkdirSync(dirname(path), { recursive: true, mode: 0o700 });
     else throw error;
     return openSync(path, 'wx+', 0o600);
-  }
-}
-
-async function syncPath(path: string): Promise<void> {
-  const handle = await open(path, 'r');
-  try {
-    await handle.sync();
-  } finally {
-    await handle.close();
   }
 }

@@ -10,11 +10,11 @@ import {
   statSync,
   truncateSync,
   writeFileSync,
-  writeSync,
 } from 'node:fs';
 import { join } from 'node:path';
 import { crc32 } from 'node:zlib';
 import type { Log } from '../../base/log.js';
+import { HEADER_BYTES, bodyAt, startRecord, writeRecord } from './record-frames.js';
 import { RowChanges } from './row-changes.js';
 import { RowReader, RowWriter } from './row-codec.js';
 
@@ -28,7 +28,6 @@ export interface JournalRecord extends Position {
   readonly changes: RowChanges;
 }
 
-const HEADER_BYTES = 8;
 const BLOCK_BYTES = 4096;
 const SEGMENT_NAME = /^\d+$/;
 
@@ -83,22 +82,15 @@ export class Journal {
 
   /** When this returns, the record survives `kill -9`. When it throws, the record does not count. */
   append({ sequence, idLimit, changes }: JournalRecord): void {
-    changes.writeTo(this.record.reset().uint32(0).uint32(0).id(sequence).id(idLimit));
-    const bytes = this.record.bytes;
-    bytes.writeUInt32BE(bytes.length - HEADER_BYTES, 0);
-    bytes.writeUInt32BE(crc32(bytes.subarray(HEADER_BYTES)), 4);
-
+    changes.writeTo(startRecord(this.record).id(sequence).id(idLimit));
     const file = (this.current ??= this.startSegment(sequence));
     try {
-      for (let written = 0; written < bytes.length;) {
-        written += writeSync(file.fd, bytes, written, bytes.length - written, file.sizeBytes + written);
-      }
+      file.sizeBytes = writeRecord(file.fd, file.sizeBytes, this.record);
     } catch (error) {
       // What a full disk left of this record would look like damage behind a shorter one.
       ftruncateSync(file.fd, file.sizeBytes);
       throw error;
     }
-    file.sizeBytes += bytes.length;
   }
 
   get isEmpty(): boolean {
@@ -167,16 +159,6 @@ export class Journal {
   private pathOf(segment: number): string {
     return join(this.directory, String(segment));
   }
-}
-
-/** The body of the record at `start`, if it is whole and its checksum is right. */
-function bodyAt(bytes: Buffer, start: number): Buffer | undefined {
-  if (start < 0 || start + HEADER_BYTES >= bytes.length) return undefined;
-  const end = start + HEADER_BYTES + bytes.readUInt32BE(start);
-  const body = bytes.subarray(start + HEADER_BYTES, end);
-  return body.length > 0 && end <= bytes.length && crc32(body) === bytes.readUInt32BE(start + 4)
-    ? body
-    : undefined;
 }
 
 /** Nothing if it is malformed, which is damage whatever its checksum says. */

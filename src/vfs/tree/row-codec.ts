@@ -3,7 +3,7 @@ import { Digest } from '../../reapi/digest.js';
 import { type ByteString, bytesToText, textToBytes } from '../byte-string.js';
 
 /** Node ids and cookies have 48 bits: nine years at a million a second. */
-export const ID_BYTES = 6;
+const ID_BYTES = 6;
 
 const TWO_TO_32 = 2 ** 32;
 /** Up to here, a loop copies a string faster than a call into Node does. */
