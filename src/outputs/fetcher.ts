@@ -1,3 +1,4 @@
+import { untilAborted } from '../base/clock.js';
 import { StatusError, notFound, quote } from '../base/status-error.js';
 import type { Routes } from '../cache/route.js';
 import type { Call } from '../reapi/call.js';
@@ -57,9 +58,12 @@ export class Fetcher {
       return { ...this.totals, failures: this.failures, symlinks: this.symlinks.splice(0) };
     };
 
-    for await (const found of this.findAll(paths, call)) {
-      call.signal.throwIfAborted();
-      this.take(found, call);
+    const walk = this.findAll(paths, call);
+    for (;;) {
+      // A folder is loaded as for the mount, which retries for long and knows nothing of this call.
+      const next = await untilAborted(walk.next(), call.signal);
+      if (next.done) break;
+      this.take(next.value, call);
       while (this.downloads.size >= DOWNLOADS_AT_ONCE) await this.oneEnds();
       if (isReportDue()) yield report();
       if (this.transientFailures >= GIVE_UP_AFTER) break;
@@ -108,7 +112,7 @@ export class Fetcher {
       this.failures.push(`${bytesToText(path())}: ${error.message}`);
   }
 
-  private async *findAll(paths: readonly ByteString[], call: Call): AsyncIterable<Found> {
+  private async *findAll(paths: readonly ByteString[], call: Call): AsyncGenerator<Found> {
     for (const path of paths) {
       const [top, ...names] = path.split('/').filter(Boolean);
       if (top === undefined) yield* this.findAll([...TOP_FOLDERS.keys()], call);
