@@ -48,13 +48,14 @@ export async function connectLight({ socketPath, port }) {
   session.on('error', () => {}).setLocalWindowSize(WINDOW_BYTES);
   return {
     /** `requests` is the one framed request, or an iterable of them. Rejects unless the status is OK. */
-    call: (method, requests, onResponse) =>
+    call: (method, requests, onResponse, headers = undefined) =>
       new Promise((resolve, reject) => {
         const stream = session.request({
           ':method': 'POST',
           ':path': method.path,
           'content-type': 'application/grpc',
           te: 'trailers',
+          ...headers,
         });
         let status;
         const keep = (headers) => (status = headers);

@@ -2,6 +2,7 @@ import { s3Row } from './buckets.js';
 import { buildRows } from './builds.js';
 import { batchRows, coldTreeRows } from './cold-tree.js';
 import { executionRows } from './execution.js';
+import { historyRow } from './history.js';
 import { largeStoreRows } from './large-store.js';
 import { memoryRows } from './memory.js';
 import { outputPathRows } from './output-path.js';
@@ -22,6 +23,7 @@ export const ROWS = [
   // The socket.
   ...socketRows,
   ...batchRows,
+  historyRow,
 
   // Writing, and output paths.
   ...scratchRows,

@@ -34,7 +34,7 @@ function proxiesOf(bench, { url, address }) {
 }
 
 /** The processor time of each side's server, which other load on the machine changes less than the wall's. */
-class CpuLog {
+export class CpuLog {
   #spentMs = {};
 
   async during(name, pid, work) {
@@ -112,7 +112,7 @@ function coldRow(roundTripMs) {
   };
 }
 
-async function inFlight(count, call) {
+export async function inFlight(count, call) {
   let next = 0;
   const work = async () => {
     while (next < count) await call(next++);
@@ -120,7 +120,7 @@ async function inFlight(count, call) {
   await Promise.all(Array.from({ length: IN_FLIGHT }, work));
 }
 
-function createSmallBlobs(count) {
+export function createSmallBlobs(count) {
   return Array.from({ length: count }, () => {
     const data = randomBytes(SMALL_BYTES);
     const digest = digestOf(data);
@@ -129,7 +129,7 @@ function createSmallBlobs(count) {
   });
 }
 
-async function writeSmall(client, { write }) {
+export async function writeSmall(client, { write }) {
   let committed;
   await client.call(ByteStream.write, write, ({ committedSize }) => (committed = committedSize));
   assert.equal(committed, SMALL_BYTES);
