@@ -16,7 +16,7 @@ import { type Call, ownCall } from '../reapi/call.js';
 import { Digest } from '../reapi/digest.js';
 import { checkStructureSize } from '../reapi/directory.js';
 import { decode, encode, type longrunning, re, toStatusMessage } from '../reapi/messages.js';
-import { requestMetadataOf } from '../reapi/request-metadata.js';
+import { CallOrigin } from '../reapi/request-metadata.js';
 import type { BlobStore } from '../store/blob-store.js';
 import type { ActionRunner, RunRequest } from './action-runner.js';
 import { InputCheck, missingInputs } from './input-check.js';
@@ -95,7 +95,7 @@ export class Executor implements LocalExecutor {
       operation.finish({ result: cached, cachedResult: true });
     } else if (action) {
       // Callers that do not say which they are count as one.
-      const invocation = requestMetadataOf(call)?.toolInvocationId ?? '';
+      const invocation = CallOrigin.of(call)?.invocationId ?? '';
       const claim = { invocation, priority: request.executionPolicy?.priority ?? 0 };
       this.submit(operation, { route, actionDigest, action }, claim);
     } else {

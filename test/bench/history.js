@@ -65,7 +65,11 @@ export const historyRow = {
     }
     async function assertRecorded() {
       let latest;
-      await client.call(History.listBuilds, framed(History.listBuilds, { limit: 1 }), ({ builds }) => ([latest] = builds));
+      await client.call(
+        History.listBuilds,
+        framed(History.listBuilds, { limit: 1 }),
+        ({ builds }) => ([latest] = builds),
+      );
       assert.deepEqual([latest.id, latest.hits, latest.droppedActions], [id, ACTIONS, 0]);
     }
 

@@ -43,6 +43,7 @@ export function formatBuild(
   build: admin.Build,
   actions: readonly admin.ActionRun[],
   mountPath: string,
+  limit: number,
 ): string[] {
   const { hits, misses, failures, droppedActions } = build;
   const [actionCount, hit, missed, failed] = [hits + misses, hits, misses, failures].map((count) =>
@@ -68,7 +69,8 @@ export function formatBuild(
       if (path) lines.push(`  ${stream}: ${printable(path)}`);
     }
   });
-  lines.push(...formatRest(hits + misses - droppedActions - actions.length, 'action'));
+  const restCount = hits + misses - droppedActions - actions.length;
+  if (actions.length === limit) lines.push(...formatRest(restCount, 'action'));
   if (droppedActions > 0)
     lines.push(
       `The history had no room for ${formatCount(droppedActions, 'action')}, which it only counted.`,
@@ -77,7 +79,7 @@ export function formatBuild(
 }
 
 function titleCells(run: admin.ActionRun): string[] {
-  const failure = run.outcome === Outcome.MISSED ? 'error' : `exit ${run.exitCode}`;
+  const failure = run.exitCode === 0 ? 'error' : `exit ${run.exitCode}`;
   return [
     run.failed ? paint('red', failure) : outcomeName(run),
     formatTook(run),

@@ -29,5 +29,5 @@ export async function showBuild(name: string, { json, limit }: ListOptions): Pro
   const actions = detail.actions as admin.ActionRun[];
   if (json)
     printJson({ ...buildJson(build), actions: actions.map((run) => actionJson(run, detail.mountPath)) });
-  else printLines(formatBuild(build, actions, detail.mountPath));
+  else printLines(formatBuild(build, actions, detail.mountPath, limit));
 }

@@ -1,9 +1,12 @@
 import type { ActionEvent } from '../../cache/request-observer.js';
-import { admin, type re } from '../../reapi/messages.js';
-import { clip } from './history-limits.js';
+import { admin, encode, re } from '../../reapi/messages.js';
+import { type CallOrigin, decodeRequestMetadata } from '../../reapi/request-metadata.js';
+import { MAX_TEXT_LENGTH, clip } from './history-limits.js';
 import { noteOutputs, plainDigest } from './result-outputs.js';
 
 const { Outcome } = admin.ActionRun;
+
+const NO_LABELS = new Uint8Array();
 
 /** As much of a run as the counts need. */
 export interface Verdict {
@@ -11,24 +14,23 @@ export interface Verdict {
   readonly failed: boolean;
 }
 
-/** Shared, so that a build's table of actions holds no object for each. */
-const VERDICTS = [Outcome.MISSED, Outcome.HIT, Outcome.EXECUTED, Outcome.UPLOADED].flatMap((outcome) =>
-  [false, true].map((failed) => ({ outcome, failed })),
-);
+/** By outcome. They are shared, so that a build's table of actions holds no object for each. */
+const PASSED: Verdict[] = [];
+const FAILED: Verdict[] = [];
 
-export function verdictOf({ outcome, failed }: admin.IActionRun): Verdict {
-  const known = VERDICTS.find((verdict) => verdict.outcome === outcome && verdict.failed === failed);
-  return known ?? { outcome: Outcome.MISSED, failed: failed ?? false };
+export function verdictOf(run: admin.IActionRun): Verdict {
+  const outcome = run.outcome ?? Outcome.MISSED;
+  const failed = run.failed ?? false;
+  return ((failed ? FAILED : PASSED)[outcome] ??= { outcome, failed });
 }
 
 /** Whether a later call has the last word. A look-up does not undo the fact that this build ran the action. */
 export function supersedes(later: Verdict, earlier: Verdict): boolean {
-  if (hasRun(later) || !hasRun(earlier)) return true;
-  return earlier.failed && later.outcome === Outcome.HIT;
+  return hasRun(later) || !hasRun(earlier);
 }
 
 /** What one call says of its action. */
-export function runOfCall(event: ActionEvent, metadata: re.RequestMetadata): admin.IActionRun {
+export function runOfCall(event: ActionEvent, origin: CallOrigin): admin.IActionRun {
   const { action, result } = event;
   // A call that its client gave up, as on Ctrl-C or when a local run wins the race, has not failed.
   const error = event.error && !event.call.signal.aborted ? clip(event.error) : '';
@@ -36,9 +38,7 @@ export function runOfCall(event: ActionEvent, metadata: re.RequestMetadata): adm
     routeKey: event.route.key,
     digestFunction: action.fn.id,
     action: action.toMessage(),
-    target: clip(metadata.targetId),
-    mnemonic: clip(metadata.actionMnemonic),
-    configuration: clip(metadata.configurationId),
+    labels: clippedLabels(origin.labels()),
     outcome: outcomeOf(event),
     startedAtMs: Math.round(event.startedAtMs),
     endedAtMs: Math.round(event.endedAtMs),
@@ -52,6 +52,15 @@ export function runOfCall(event: ActionEvent, metadata: re.RequestMetadata): adm
   return run;
 }
 
+/** Turns a stored call's labels into fields. */
+export function readLabels(run: admin.ActionRun): void {
+  const metadata = decodeRequestMetadata(run.labels);
+  run.target = metadata?.targetId ?? '';
+  run.mnemonic = metadata?.actionMnemonic ?? '';
+  run.configuration = metadata?.configurationId ?? '';
+  run.labels = NO_LABELS;
+}
+
 export function mergeRuns(earlier: admin.ActionRun, later: admin.ActionRun): admin.ActionRun {
   const merged = supersedes(later, earlier) ? later : earlier;
   merged.target = earlier.target || later.target;
@@ -60,6 +69,16 @@ export function mergeRuns(earlier: admin.ActionRun, later: admin.ActionRun): adm
   merged.startedAtMs = Math.min(earlier.startedAtMs, later.startedAtMs);
   merged.endedAtMs = Math.max(earlier.endedAtMs, later.endedAtMs);
   return merged;
+}
+
+function clippedLabels(labels: Buffer): Buffer {
+  if (labels.length <= MAX_TEXT_LENGTH) return labels;
+  const metadata = decodeRequestMetadata(labels);
+  return encode(re.RequestMetadata, {
+    actionMnemonic: clip(metadata?.actionMnemonic),
+    targetId: clip(metadata?.targetId),
+    configurationId: clip(metadata?.configurationId),
+  });
 }
 
 function hasRun({ outcome }: Verdict): boolean {

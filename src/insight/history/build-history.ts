@@ -1,11 +1,12 @@
+import { setImmediate } from 'node:timers/promises';
 import { type Clock, untilAborted } from '../../base/clock.js';
 import type { Log } from '../../base/log.js';
 import { StatusError, invalidArgument, notFound, quote } from '../../base/status-error.js';
 import type { ActionEvent, CacheRequest, RequestObserver } from '../../cache/request-observer.js';
 import type { Routes } from '../../cache/route.js';
 import { DigestFunction } from '../../reapi/digest-function.js';
-import { admin, type re } from '../../reapi/messages.js';
-import { requestMetadataOf } from '../../reapi/request-metadata.js';
+import { admin } from '../../reapi/messages.js';
+import { CallOrigin } from '../../reapi/request-metadata.js';
 import type { Database } from '../../store/database.js';
 import { blobsFolderOf } from './action-path.js';
 import type { BuildRecords } from './build-records.js';
@@ -19,6 +20,7 @@ const WRITE_AFTER_MS = 1000;
 const FORGET_AFTER_MS = 60_000;
 const MAX_ACTIONS_IN_MEMORY = 200_000;
 const MAX_WITHOUT_ACTIONS = 64;
+const RUNS_PER_TURN = 1000;
 
 export interface BuildHistoryOptions {
   readonly database: Database;
@@ -66,21 +68,21 @@ export class BuildHistory implements BuildRecords, RequestObserver {
   onRequest(request: CacheRequest): void {
     if (request.kind !== 'cas' || request.method === 'contains' || request.isGuest) return;
     if (request.status !== 'hit' && request.status !== 'ok') return;
-    const metadata = requestMetadataOf(request.call);
+    const origin = CallOrigin.of(request.call);
     const nowMs = this.options.clock.nowMs();
-    const build = metadata && this.buildOf(metadata, nowMs - request.durationMs);
+    const build = origin && this.buildOf(origin, nowMs - request.durationMs);
     if (!build) return;
     build.addRequest(request);
     this.touch(build, nowMs);
   }
 
   onAction(event: ActionEvent): void {
-    const metadata = event.isGuest ? undefined : requestMetadataOf(event.call);
-    const build = metadata && this.buildOf(metadata, event.startedAtMs);
+    const origin = event.isGuest ? undefined : CallOrigin.of(event.call);
+    const build = origin && this.buildOf(origin, event.startedAtMs);
     if (!build) return;
     if (build.number === undefined) this.admit(build);
     else if (build.needsRecall) this.recall(build, build.number);
-    build.addAction(event, metadata);
+    build.addAction(event, origin);
     build.totals.startedAtMs = Math.min(build.totals.startedAtMs, Math.round(event.startedAtMs));
     this.touch(build, event.endedAtMs);
   }
@@ -105,12 +107,13 @@ export class BuildHistory implements BuildRecords, RequestObserver {
   }
 
   async actionsOf(buildId: string, signal: AbortSignal): Promise<admin.ActionRun[]> {
-    await untilAborted(this.write(), signal);
     const build = this.byId.get(buildId);
+    await untilAborted(Promise.all([this.write(), build && this.recalls.get(build)]), signal);
     if (build?.number === undefined) return [];
     const runs = [...(await this.tables.readRuns(build.number, build.stored.rowCount, signal)).values()];
     const folders = new Map<string, string | undefined>();
-    for (const run of runs) {
+    for (const [index, run] of runs.entries()) {
+      if ((index + 1) % RUNS_PER_TURN === 0) await setImmediate(undefined, { signal });
       const { routeKey, digestFunction, action } = run;
       if (!folders.has(routeKey)) folders.set(routeKey, blobsFolderOf(this.options.routes, routeKey));
       const folder = folders.get(routeKey);
@@ -128,12 +131,11 @@ export class BuildHistory implements BuildRecords, RequestObserver {
     await this.write();
   }
 
-  private buildOf(metadata: re.RequestMetadata, startedAtMs: number): RecordedBuild | undefined {
-    const id = metadata.toolInvocationId;
+  private buildOf(origin: CallOrigin, startedAtMs: number): RecordedBuild | undefined {
+    const id = origin.invocationId;
     const known = this.byId.get(id) ?? this.withoutActions.get(id);
-    if (known || id === '' || id.length > MAX_ID_LENGTH) return known;
-    const { toolName, toolVersion } = metadata.toolDetails ?? {};
-    const tool = clip(`${toolName ?? ''} ${toolVersion ?? ''}`.trim());
+    if (known || id.length > MAX_ID_LENGTH) return known;
+    const tool = clip(origin.tool());
     const totals = new admin.Build({ id, tool, startedAtMs: Math.round(startedAtMs) });
     const build = new RecordedBuild(new admin.StoredBuild({ build: totals }), this.options.limits);
     this.withoutActions.set(id, build);

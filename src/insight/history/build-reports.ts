@@ -29,8 +29,10 @@ export class BuildReports {
 
   async detail(request: admin.GetBuildRequest, signal: AbortSignal): Promise<admin.IBuildDetail> {
     const { records, mountPath } = this.parts;
-    const build = records.find(request.build);
-    let actions = await records.actionsOf(build.id, signal);
+    const { id } = records.find(request.build);
+    let actions = await records.actionsOf(id, signal);
+    // A running build's counts have moved meanwhile.
+    const build = records.find(id);
     if (request.limit > 0) actions = actions.sort((a, b) => rankOf(a) - rankOf(b)).slice(0, request.limit);
     if (request.findsActions) await this.findActions(actions, signal);
     return { build, actions, mountPath };
@@ -46,9 +48,13 @@ export class BuildReports {
       const key = `${run.digestFunction} ${run.routeKey}`;
       if (!elsewhere.get(key)?.push(run)) elsewhere.set(key, [run]);
     }
-    const patience = AbortSignal.any([signal, AbortSignal.timeout(ASK_TIMEOUT_MS)]);
+    // Node may collect an `AbortSignal.timeout` that only `any` refers to, which then never fires.
+    const timeout = new AbortController();
+    const timer = setTimeout(() => timeout.abort(), ASK_TIMEOUT_MS);
+    const patience = AbortSignal.any([signal, timeout.signal]);
     // Where a cluster does not answer, the presence stays unknown.
     await Promise.allSettled([...elsewhere.values()].map((group) => this.askRoute(group, patience)));
+    clearTimeout(timer);
   }
 
   private async askRoute(runs: readonly admin.ActionRun[], signal: AbortSignal): Promise<void> {

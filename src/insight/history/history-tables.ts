@@ -3,7 +3,7 @@ import { DigestFunction } from '../../reapi/digest-function.js';
 import { Digest } from '../../reapi/digest.js';
 import { admin, encode } from '../../reapi/messages.js';
 import type { Database, Table } from '../../store/database.js';
-import { mergeRuns } from './action-runs.js';
+import { mergeRuns, readLabels } from './action-runs.js';
 
 const NUMBER_BYTES = 6;
 const ROW_KEY_BYTES = NUMBER_BYTES + 4;
@@ -47,6 +47,7 @@ export class HistoryTables {
       if (!row) return runs;
       start = Buffer.concat([row.key, Buffer.of(0)]);
       for (const call of decodeCalls(row.value)) {
+        readLabels(call);
         const hash = call.action?.hash ?? '';
         const earlier = runs.get(hash);
         runs.set(hash, earlier ? mergeRuns(earlier, call) : call);

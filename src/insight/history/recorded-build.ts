@@ -1,5 +1,6 @@
 import type { ActionEvent, CacheRequest } from '../../cache/request-observer.js';
-import { admin, encode, type re } from '../../reapi/messages.js';
+import { admin, encode } from '../../reapi/messages.js';
+import type { CallOrigin } from '../../reapi/request-metadata.js';
 import { type Verdict, runOfCall, supersedes, verdictOf } from './action-runs.js';
 import type { HistoryLimits } from './history-limits.js';
 import type { BuildChange } from './history-tables.js';
@@ -49,9 +50,9 @@ export class RecordedBuild {
     else if (route.cluster !== undefined) totals.reusedBytes += sizeBytes;
   }
 
-  addAction(event: ActionEvent, metadata: re.RequestMetadata): void {
+  addAction(event: ActionEvent, origin: CallOrigin): void {
     const { hash } = event.action;
-    const run = runOfCall(event, metadata);
+    const run = runOfCall(event, origin);
     const verdict = verdictOf(run);
     const wasKept = this.kept.get(hash);
     const wasDropped = wasKept ? undefined : this.dropped.get(hash);
