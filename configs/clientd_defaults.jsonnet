@@ -35,5 +35,7 @@
     anonymous: 'none',
     hosts: [],
   },
+  // Further labels for /metrics, from requests' headers: team: { header: 'x-team', values: ['web', 'ios'] }.
+  metrics: { labels: {} },
   log: { level: 'info' },
 }

@@ -8,6 +8,7 @@ import type { Database } from '../store/database.js';
 import type { CredentialState } from '../upstream/credentials/cluster-credentials.js';
 import type { ClusterHealth } from '../upstream/grpc-channel.js';
 import type { Outage } from '../upstream/reachability.js';
+import type { Transfers } from '../upstream/transfers.js';
 import type { UpstreamTimeouts } from '../upstream/upstream.js';
 import { BoundedTable, type Pruning } from './bounded-table.js';
 import type { CacheParts } from './cache-parts.js';
@@ -116,6 +117,11 @@ export class Cache implements Routes {
       downloads: new Downloads(store, clock),
     };
     this.connectUploads();
+  }
+
+  /** By prefix, for every cluster that has been configured. */
+  get transfers(): ReadonlyMap<string, Transfers> {
+    return this.clusters.transfers;
   }
 
   get prefixes(): readonly string[] {

@@ -6,6 +6,7 @@ import type { ClusterConfig } from '../config/config.js';
 import { isSameCluster } from '../config/same-cluster.js';
 import { type GrpcCluster, openCluster } from '../upstream/open-cluster.js';
 import { Reachability } from '../upstream/reachability.js';
+import { Transfers } from '../upstream/transfers.js';
 import type { UpstreamTimeouts } from '../upstream/upstream.js';
 import { type WatchedCluster, WatchedUpstream } from '../upstream/watched-upstream.js';
 import { RoutingTable } from './routing-table.js';
@@ -23,6 +24,8 @@ export interface OpenCluster extends GrpcCluster, WatchedCluster {
 export class OpenClusters {
   routing = new RoutingTable([]);
   byPrefix: ReadonlyMap<string, OpenCluster> = new Map();
+  /** By prefix. They outlast a reload, so that their counts never fall. */
+  readonly transfers = new Map<string, Transfers>();
   private readonly replacements = new WeakMap<OpenCluster, AbortController>();
   /** Oldest first, each with what ends its countdown. */
   private readonly draining = new Map<OpenCluster, AbortController>();
@@ -62,10 +65,12 @@ export class OpenClusters {
     const { clock, timeouts, log, onChange } = this;
     const plain = openCluster(config, clock, timeouts);
     const reachability = new Reachability(plain, { clock, log, onChange, silenceMs: timeouts?.silenceMs });
+    const transfers = this.transfers.get(config.prefix) ?? new Transfers();
+    this.transfers.set(config.prefix, transfers);
     const cluster: OpenCluster = {
       ...plain,
       reachability,
-      instance: (name) => new WatchedUpstream(plain, name, reachability),
+      instance: (name) => new WatchedUpstream(plain, name, reachability, transfers),
       replaced: replacement.signal,
     };
     this.replacements.set(cluster, replacement);

@@ -145,6 +145,19 @@ export interface MountConfig {
   readonly prefetch: boolean;
 }
 
+/** A label of the request metrics, whose value comes from a request's header. */
+export interface HeaderLabel {
+  readonly name: string;
+  /** In lower case. */
+  readonly header: string;
+  /** Any other counts as "other". */
+  readonly values: readonly string[];
+}
+
+export interface MetricsConfig {
+  readonly labels: readonly HeaderLabel[];
+}
+
 /** The configuration after checking: defaults filled in, units converted, paths absolute. */
 export interface Config {
   readonly clusters: readonly ClusterConfig[];
@@ -158,5 +171,6 @@ export interface Config {
   readonly grpc: { readonly listen: readonly ListenAddress[] };
   readonly http: { readonly listen: readonly ListenAddress[] };
   readonly sharing: SharingConfig;
+  readonly metrics: MetricsConfig;
   readonly log: { readonly level: LogLevel };
 }

@@ -5,6 +5,7 @@ import { clusterSchema } from './cluster-schema.js';
 import type { ClusterConfig, Config, ListenAddress } from './config.js';
 import { parseListenAddress } from './listen-address.js';
 import { type Locations, parsePath } from './locations.js';
+import { metricsSchema, refuseForwardedLabels } from './metrics-schema.js';
 import { amount, choice, flag, parsedBy, section } from './schema-parts.js';
 import { refuseUnguardedAddresses, sharingSchema } from './sharing-schema.js';
 import { parseDuration, parseSize } from './units.js';
@@ -145,22 +146,25 @@ export function configSchema(locations: Locations, env: NodeJS.ProcessEnv): z.Zo
     grpc: section({ listen: listenSchema().prefault([]) }).prefault({}),
     http: section({ listen: listenSchema().prefault([]) }).prefault({}),
     sharing: sharingSchema(locations.home).prefault({}),
+    metrics: metricsSchema().prefault({}),
     log: section({
       level: choice(LOG_LEVELS, `one of ${LOG_LEVELS.join(', ')}`).prefault('info'),
     }).prefault({}),
   })
-    .transform(({ clusters, cache, mount, outputs, execution, grpc, http, sharing, log }) => ({
+    .transform(({ clusters, cache, mount, outputs, execution, grpc, http, sharing, metrics, log }) => ({
       clusters,
       mount,
       execution,
       grpc,
       http,
       sharing,
+      metrics,
       log,
       cache: { directory, maxSizeBytes: cache.maxSize, existenceForMs: cache.existenceFor },
       outputs: { keepForMs: outputs.keepFor },
       socketPath,
     }))
     .superRefine(refuseFolderInMount, { when: ({ issues }) => issues.length === 0 })
+    .superRefine(refuseForwardedLabels, { when: ({ issues }) => issues.length === 0 })
     .superRefine(refuseUnguardedAddresses, { when: ({ issues }) => issues.length === 0 });
 }

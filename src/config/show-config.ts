@@ -62,6 +62,7 @@ export function showConfig({
   grpc,
   http,
   sharing,
+  metrics,
   log,
 }: Config): Record<string, unknown> {
   return {
@@ -79,6 +80,7 @@ export function showConfig({
     grpc: { listen: grpc.listen.map(hostAndPort) },
     http: { listen: http.listen.map(hostAndPort) },
     sharing: { ...sharing, tls: sharing.tls ?? false, htpasswd: sharing.htpasswd ?? false },
+    metrics: { labels: Object.fromEntries(metrics.labels.map(({ name, ...keys }) => [name, keys])) },
     log,
   };
 }

@@ -13,6 +13,7 @@ import { Executor } from '../execution/executor.js';
 import { LocalRunner } from '../execution/local-runner.js';
 import { GrpcServer } from '../grpc/grpc-server.js';
 import { Store } from '../store/store.js';
+import { startActivity } from './activity.js';
 import { Administrator } from './administrator.js';
 import { CacheLock } from './cache-lock.js';
 import { offerCleanBazelrc, removeCleanBazelrc } from './clean-bazelrc.js';
@@ -127,18 +128,21 @@ async function startParts(
 
   const insight = { config, store, cache: routes, mount, clock, log, started };
   const history = startHistory(insight);
-  observers.push(history.observer);
+  const { traffic, scrape, ...activity } = startActivity(insight, { executor, startedAtMs });
+  observers.push(history.observer, activity.observer);
   const { records } = history;
   const { explanations, ...explainer } = startExplainer(insight, records);
-  const ui = startUi(insight, { records, explanations, traffic: { samples: () => [] } });
-  const services = [history.service, explainer.service, ui];
+  const ui = startUi(insight, { records, explanations, traffic });
+  const services = [history.service, explainer.service, activity.service, ui];
 
   // Last, so that a client that can connect can also use the mount.
   const server = new GrpcServer({ routes: clientRoutes, outputs: mount.outputs, admin, services, log });
   started.add('the gRPC server', () => server.close());
   started.add('the TCP listeners', () => gate.close());
   for (const address of config.grpc.listen) grpcUrls.push(await server.listenOnTcp(address, gate));
-  httpUrls.push(...(await startHttpCache({ config, gate, cache: routes, store, clock, log }, started)));
+  httpUrls.push(
+    ...(await startHttpCache({ config, gate, cache: routes, store, scrape, clock, log }, started)),
+  );
   offerCleanBazelrc(directory, { socketPath: config.socketPath, mountPath: mount.path }, log);
   started.add('the flags of bazel clean', () => removeCleanBazelrc(directory));
   await server.listenOnSocket(config.socketPath);

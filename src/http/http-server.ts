@@ -25,13 +25,17 @@ const HEADERS_TIMEOUT_MS = 60_000;
 const CLOSE_GRACE_MS = 2000;
 const WARN_EVERY_MS = 10_000;
 /** No entry of the cache may take these names, whether or not a page has them. */
-const RESERVED_PATHS = new Set(['/metrics', '/favicon.ico']);
+const RESERVED_PATHS = new Set(['/favicon.ico']);
 const READING_METHODS = new Set(['GET', 'HEAD', 'PROPFIND']);
 
 /** Answers a GET or HEAD of one path. */
 type Page = (exchange: Exchange, caller: Caller) => Promise<void> | void;
 
+/** Gives the page `/metrics`. */
+export type Scrape = () => Promise<{ readonly text: string; readonly contentType: string }>;
+
 export interface HttpServerOptions {
+  readonly scrape: Scrape;
   readonly gate: Gate;
   readonly byHash: ByHash;
   readonly entries: OpaqueEntries;
@@ -57,8 +61,11 @@ export class HttpServer {
   private lastWarningMs = -Infinity;
 
   constructor(private readonly options: HttpServerOptions) {
-    const { byHash, entries, spool, store, clock } = options;
-    this.pages = new Map<string, Page>([['/status', (exchange) => sendStatus(exchange, store, clock)]]);
+    const { byHash, entries, spool, store, scrape, clock } = options;
+    this.pages = new Map<string, Page>([
+      ['/status', (exchange) => sendStatus(exchange, store, clock)],
+      ['/metrics', (exchange) => sendMetrics(exchange, scrape)],
+    ]);
     this.cas = new CasResource(byHash, spool);
     this.results = new ResultResource(byHash, spool);
     this.opaque = new OpaqueResource(entries);
@@ -124,6 +131,11 @@ export class HttpServer {
     }
     exchange.fail(error);
   }
+}
+
+async function sendMetrics(exchange: Exchange, scrape: Scrape): Promise<void> {
+  const { text, contentType } = await scrape();
+  exchange.send(200, text, { 'content-type': contentType });
 }
 
 /** The folders of an opaque entry are its client's choice, and need not name a route. */

@@ -18,6 +18,8 @@ interface Fence {
 
 /** Knows which blobs are in use, and removes those used longest ago. */
 export class Evictor {
+  /** Since the store was opened. */
+  readonly evicted = { blobs: 0, sizeBytes: 0 };
   private readonly holds = new Map<string, number>();
   private readonly fences = new Set<Fence>();
   private readonly touches = new Map<string, Digest>();
@@ -88,6 +90,7 @@ export class Evictor {
   async step(wantedBytes: number, sequence: number, sparesUsed: boolean): Promise<number | undefined> {
     const { database, index, trash } = this.parts;
     let reached: Fence[] = [];
+    const removed: Digest[] = [];
     const evictedBytes = await database.transaction(() => {
       const entries = index.oldestEntries(sequence, BLOBS_PER_STEP);
       const fences = [...this.fences];
@@ -104,10 +107,13 @@ export class Evictor {
           continue;
         }
         index.remove(digest, row.id);
+        removed.push(digest);
         freedBytes += (row.place === 'inline' ? inlineCostBytes : fileCostBytes)(digest.sizeBytes);
       }
       return entries.length > 0 ? freedBytes : undefined;
     });
+    this.evicted.blobs += removed.length;
+    for (const { sizeBytes } of removed) this.evicted.sizeBytes += sizeBytes;
     for (const fence of reached) await fence.lift();
     await trash.emptied();
     return evictedBytes;

@@ -268,6 +268,11 @@ export class Store implements BlobStore {
     return [...this.largeBlobs.values()].filter((digest) => this.contains(digest));
   }
 
+  /** Since the store was opened. */
+  get evicted(): { readonly blobs: number; readonly sizeBytes: number } {
+    return this.evictor.evicted;
+  }
+
   usage(): StoreUsage {
     return this.budget.usage();
   }

@@ -7,6 +7,7 @@ import type { Digest } from '../reapi/digest.js';
 import type { re } from '../reapi/messages.js';
 import { isRefusal } from './cluster-error.js';
 import type { Reachability } from './reachability.js';
+import type { Transfers } from './transfers.js';
 import type { Cluster, Upstream, UpstreamChunks, UpstreamExecutor, UpstreamResults } from './upstream.js';
 
 /** A cluster whose instances are `WatchedUpstream`s. */
@@ -34,9 +35,11 @@ export class WatchedUpstream implements Upstream {
     private readonly cluster: Cluster,
     private readonly instance: string,
     private readonly reachability: Reachability,
+    transfers: Transfers,
   ) {
     this.inner = cluster.instance(instance);
-    const { blobs, chunks, results, executor } = this.inner;
+    const { chunks, results, executor } = this.inner;
+    const blobs = transfers.metering(this.inner.blobs);
     this.blobs = {
       read: (digest, range, call) => this.stream(call, (own) => blobs.read(digest, range, own), true),
       readBatch: async (digests, call) => {

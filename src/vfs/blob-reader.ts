@@ -10,6 +10,7 @@ import { checkStructureSize } from '../reapi/directory.js';
 import type { BlobStore, OpenBlob } from '../store/blob-store.js';
 import { type Awaitable, andThen } from './attributes.js';
 import { FailureLog } from './failure-log.js';
+import { MountMeters } from './mount-meters.js';
 import { StallWatch } from './stall-watch.js';
 
 /** Where a lazy file's bytes are. */
@@ -47,6 +48,7 @@ const MAX_PEEK_BYTES = 16 * 1024 * 1024;
 export class BlobReader {
   /** Hears when a reader has stopped waiting. */
   onDownloadEnd: (() => void) | undefined;
+  readonly meters = new MountMeters();
   private readonly openBlobs = new LRUCache<string, OpenBlob>({
     max: MAX_OPEN_BLOBS,
     ttl: KEEP_OPEN_MS,
@@ -111,7 +113,7 @@ export class BlobReader {
   ): Promise<T> {
     let blob: OpenBlob;
     try {
-      blob = this.options.store.open(address.digest) ?? (await this.download(address));
+      blob = this.options.store.open(address.digest) ?? (await this.download(address, path));
     } catch (cause) {
       throw this.report(cause, address.digest, path());
     }
@@ -160,21 +162,26 @@ export class BlobReader {
     this.openBlobs.clear();
   }
 
-  private async download({ route, digest, isPinned }: BlobAddress): Promise<OpenBlob> {
+  private async download({ route, digest, isPinned }: BlobAddress, path: () => string): Promise<OpenBlob> {
     const { routes, retryForMs, signal } = this.options;
     signal.throwIfAborted();
     const key = route + digest.key;
     const blobs = routes.byKey(route).blobs;
+    // The kernel asks for several parts of a file at once. The first stands for the download.
+    const onEnd = this.watches.has(key) ? undefined : this.meters.beginDownload(digest, path());
+    let blob: OpenBlob | undefined;
     const watch = this.watches.get(key) ?? this.startWatch(key);
     watch.readers++;
     try {
-      return await blobs.open(digest, { ...ownCall(watch.signal, retryForMs), observer: watch });
+      blob = await blobs.open(digest, { ...ownCall(watch.signal, retryForMs), observer: watch });
+      return blob;
     } catch (cause) {
       const error = StatusError.from(cause);
       if (error.isTransient) this.recentFailures.set(key, true);
       if (isPinned === false && error.code === Code.NOT_FOUND) await blobs.reportLoss?.();
       throw error;
     } finally {
+      onEnd?.(blob !== undefined);
       if (--watch.readers === 0) {
         this.watches.delete(key);
         watch.abort(undefined);

@@ -18,6 +18,7 @@ import { digestAttributes } from './digest-attributes.js';
 import type { DownloadWaits } from './download-waits.js';
 import { fsError } from './fs-error.js';
 import type { KernelCache, KernelView } from './kernel-view.js';
+import type { MountMeters } from './mount-meters.js';
 import type { Prefetcher } from './prefetch/prefetcher.js';
 import type { DiskSpace } from './tree/disk-reserve.js';
 import type { FileContents } from './tree/file-contents.js';
@@ -57,12 +58,14 @@ export interface FileSystemParts {
  * out counts as one look-up, and lives until the driver has forgotten as many.
  */
 export class FileSystem {
+  readonly meters: MountMeters;
   private readonly cas: CasTree;
   private readonly tree: WritableTree;
   private readonly readBuffer = Buffer.allocUnsafeSlow(MAX_READ_BYTES);
 
   constructor(private readonly parts: FileSystemParts) {
     ({ cas: this.cas, tree: this.tree } = parts);
+    this.meters = parts.blobs.meters;
     parts.kernel.onRelease = (id): void => {
       this.cas.forget(id);
       parts.reaper.forgotten(id);

@@ -61,6 +61,7 @@ const EVERY_KEY = {
     anonymous: 'read',
     hosts: ['cache.example.com'],
   },
+  metrics: { labels: { team: { header: 'x-team', values: ['web', 'ios'] } } },
   log: { level: 'warn' },
 };
 

@@ -2,6 +2,7 @@ import { constants } from 'node:os';
 import type { Log } from '../../base/log.js';
 import { type Awaitable, andThen } from '../../vfs/attributes.js';
 import type { FileSystem } from '../../vfs/file-system.js';
+import type { Counter } from '../../vfs/mount-meters.js';
 import { toErrno } from '../errno.js';
 import { isBeingStopped } from './interruption.js';
 import { type Answer, type Operation, createOperations, createRepeats } from './operations.js';
@@ -18,6 +19,7 @@ const REQUEST_NUMBER_BITS = 48;
 /** A request that waits, mostly for a download. The kernel bounds how many there are. */
 interface Waiting {
   readonly pid: number;
+  readonly startMs: number;
   interruptCheck?: NodeJS.Timeout;
 }
 
@@ -27,6 +29,8 @@ export class Session {
   private readonly repeats: ReadonlyMap<number, Operation>;
   private readonly reply = new Reply();
   private readonly waiting = new Map<bigint, Waiting>();
+  private readonly counters = new Map<number, Counter>();
+  private readonly otherCounter: Counter;
   private isRefusing = false;
 
   constructor(
@@ -36,10 +40,20 @@ export class Session {
   ) {
     this.operations = createOperations(fs);
     this.repeats = createRepeats(fs);
+    for (const [name, opcode] of Object.entries(Opcode))
+      this.counters.set(opcode, fs.meters.counterOf(name.toLowerCase()));
+    this.otherCounter = fs.meters.counterOf('other');
   }
 
   handle(request: Request): void {
+    (this.counters.get(request.opcode) ?? this.otherCounter).count++;
+    this.dispatch(request);
+  }
+
+  private dispatch(request: Request): void {
     const { opcode, unique, nodeId } = request;
+    const { meters } = this.fs;
+    meters.threadId = request.pid;
     try {
       if (this.handleUnanswered(opcode, request)) return;
       const operation = this.operations.get(opcode);
@@ -53,6 +67,8 @@ export class Session {
     } catch (error) {
       if (UNANSWERED.has(opcode)) this.log.error({ err: error, opcode }, 'a message from the kernel failed');
       else this.failWith(unique, nodeId, error);
+    } finally {
+      meters.threadId = 0;
     }
   }
 
@@ -79,7 +95,7 @@ export class Session {
   }
 
   private handleAfter(reviving: Promise<void>, request: Request): void {
-    this.await(request.unique, request.nodeId, request.pid, reviving, () => this.handle(request));
+    this.await(request.unique, request.nodeId, request.pid, reviving, () => this.dispatch(request));
   }
 
   /** A change and its answer are made in one go, so only the last change can lack its answer. */
@@ -116,7 +132,8 @@ export class Session {
     pending: Promise<T>,
     proceed: (value: T) => void,
   ): void {
-    this.waiting.set(unique, { pid });
+    this.waiting.set(unique, { pid, startMs: performance.now() });
+    this.fs.meters.waiting = this.waiting.size;
     const fail = (error: unknown): void => this.failWith(unique, nodeId, error);
     pending
       .then(
@@ -128,8 +145,13 @@ export class Session {
 
   /** False if it was given up on. */
   private endWait(unique: bigint): boolean {
-    clearInterval(this.waiting.get(unique)?.interruptCheck);
-    return this.waiting.delete(unique);
+    const waiting = this.waiting.get(unique);
+    if (!waiting) return false;
+    clearInterval(waiting.interruptCheck);
+    this.waiting.delete(unique);
+    this.fs.meters.waiting = this.waiting.size;
+    this.fs.meters.waits.add(performance.now() - waiting.startMs);
+    return true;
   }
 
   /**
@@ -158,6 +180,7 @@ export class Session {
   }
 
   private fail(unique: bigint, errno: number): void {
+    this.fs.meters.countFailure(errno);
     this.send(this.reply.reset().finish(unique, -errno));
   }
 }

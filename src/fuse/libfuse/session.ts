@@ -30,8 +30,11 @@ export class Session {
   }
 
   async handle(name: string, call: Buffer, [path, ...args]: unknown[], respond: Respond): Promise<void> {
+    const { meters } = this.fs;
+    meters.counterOf(name).count++;
     const answer = (value: Answer): void => {
       if (!this.waiting.delete(answer)) return;
+      if (typeof value === 'number' && value < 0) meters.countFailure(-value);
       if (Array.isArray(value)) respond(0, ...value);
       else respond(value ?? 0, ...blankValues(name, args));
     };
