@@ -12,11 +12,12 @@ import {
 import type { Locations } from '../config/locations.js';
 import { ExitCode } from './command.js';
 import { CLIENTD_COMMAND, KEEPER_LOCK, lockHolder, socketAccepts } from './daemon-process.js';
-import { SERVICE, hasService, serviceProperties, systemctl } from './systemctl.js';
+import { FAILED_STATUS, SERVICE, hasService, serviceProperties, systemctl } from './systemctl.js';
 import { ProgressLine } from './terminal.js';
 import { readIfPresent } from '../base/user-file.js';
 
 const START_TIMEOUT_MS = 300_000;
+const REASON_TIMEOUT_MS = 10_000;
 const POLL_MS = 50;
 const MAX_REASON_LINES = 20;
 const MAX_SPAWNS = 3;
@@ -32,15 +33,27 @@ function startFailure(exitCode: number | null, reason: string): StatusError {
   return exitCode === ExitCode.USAGE ? invalidArgument(message) : failedPrecondition(message);
 }
 
-async function startService(): Promise<void> {
+/** systemd clears the status text for each new try, so it may take a few looks to find one that has failed. */
+async function findServiceFailure(): Promise<StatusError | undefined> {
+  const deadlineMs = performance.now() + REASON_TIMEOUT_MS;
+  while (performance.now() < deadlineMs) {
+    const unit = await serviceProperties('StatusText', 'ExecMainStatus', 'ActiveState');
+    if (unit.StatusText?.startsWith(FAILED_STATUS))
+      return startFailure(Number(unit.ExecMainStatus), unit.StatusText.slice(FAILED_STATUS.length));
+    if (unit.ActiveState !== 'activating') break;
+    await sleep(POLL_MS);
+  }
+  return undefined;
+}
+
+/** Fails with the daemon's own reason, if it gave one. */
+export async function runServiceJob(job: 'start' | 'restart'): Promise<void> {
   // After a crash loop, systemd refuses to start the unit for a while. It has nothing to reset otherwise.
   await systemctl(['reset-failed', SERVICE]).catch(() => undefined);
   try {
-    await systemctl(['start', SERVICE]);
+    await systemctl([job, SERVICE]);
   } catch (error) {
-    const { StatusText, ExecMainStatus } = await serviceProperties('StatusText', 'ExecMainStatus');
-    if (!StatusText) throw error;
-    throw startFailure(Number(ExecMainStatus), `${StatusText}\nsee "journalctl --user -u clientd"`);
+    throw (await findServiceFailure().catch(() => undefined)) ?? error;
   }
 }
 
@@ -117,7 +130,7 @@ export async function ensureRunning(locations: Locations): Promise<StartOutcome>
     const isKept = (): boolean => lockHolder(locations.cacheDirectory, KEEPER_LOCK) !== undefined;
     if (await acceptsInTime(locations, isKept)) return 'running';
     if (await hasService(locations)) {
-      await startService();
+      await runServiceJob('start');
       return 'systemd';
     }
     await startInBackground(locations);

@@ -4,8 +4,9 @@ import { failedPrecondition } from '../base/status-error.js';
 import { type Locations, findLocations } from '../config/locations.js';
 import { defineCommand } from './command.js';
 import { KEEPER_LOCK, hasEnded, lockHolder } from './daemon-process.js';
+import { runServiceJob } from './ensure-running.js';
 import { start } from './start.js';
-import { SERVICE, hasService, systemctl } from './systemctl.js';
+import { hasService, isServiceProcess } from './systemctl.js';
 
 const POLL_MS = 25;
 
@@ -17,8 +18,8 @@ async function replaceDaemon(locations: Locations): Promise<void> {
     process.kill(keeper, 'SIGHUP');
     // The keeper kills a daemon that takes too long.
     while (!hasEnded(pid) && !hasEnded(keeper)) await sleep(POLL_MS);
-  } else if (await hasService(locations)) {
-    await systemctl(['restart', SERVICE]);
+  } else if ((await hasService(locations)) && (await isServiceProcess(pid))) {
+    await runServiceJob('restart');
   } else {
     throw failedPrecondition(
       `the daemon (pid ${pid}) was not started by "clientd start"; stop it, then start it`,

@@ -2,6 +2,7 @@ import { resolve as resolvePath } from 'node:path';
 import { type Command, Option } from 'commander';
 import { systemClock } from '../base/clock.js';
 import type { Log } from '../base/log.js';
+import { StatusError } from '../base/status-error.js';
 import {
   type BazelRemoteFlags,
   addBazelRemoteFlags,
@@ -10,12 +11,14 @@ import {
   withFlags,
 } from './bazel-remote-flags.js';
 import { readyMessage } from './ready-message.js';
-import { isServiceStopping } from './systemctl.js';
+import { FAILED_STATUS, isServiceStopping } from './systemctl.js';
 
 /** SIGHUP is among them so that closing the terminal leaves no dead mount. */
 const STOP_SIGNALS = ['SIGTERM', 'SIGINT', 'SIGHUP'] as const;
 const STOP_TIMEOUT_MS = 20_000;
 const MAX_LOG_BYTES = 8 * 1024 * 1024;
+
+type ServeOptions = { config?: string; stderrFile?: string } & BazelRemoteFlags;
 
 /** Resolves when the daemon should stop, and from then on bounds the life of the process. */
 function stopRequested(log: Log): Promise<void> {
@@ -37,7 +40,7 @@ function stopRequested(log: Log): Promise<void> {
   });
 }
 
-async function serve(options: { config?: string; stderrFile?: string } & BazelRemoteFlags): Promise<void> {
+async function serve(options: ServeOptions): Promise<void> {
   // Loaded here, so that other commands start without them.
   const { loadConfig } = await import('../config/load-config.js');
   const { createLog, isJournal } = await import('../base/log.js');
@@ -86,6 +89,23 @@ async function serve(options: { config?: string; stderrFile?: string } & BazelRe
   log.info('stopped');
 }
 
+/** "clientd start" and "systemctl status" show the reason, since not every user may read the journal. */
+async function serveOrTellWhyNot(options: ServeOptions): Promise<void> {
+  // Serving takes systemd's variables out of the environment.
+  const env = { ...process.env };
+  try {
+    await serve(options);
+  } catch (error) {
+    if (env.NOTIFY_SOCKET) {
+      const { createLog } = await import('../base/log.js');
+      const { ServiceManager } = await import('../daemon/service-manager.js');
+      const reason = StatusError.from(error).message.replaceAll('\n', ' | ');
+      new ServiceManager(env, createLog('warn')).notify(`STATUS=${FAILED_STATUS}${reason}`);
+    }
+    throw error;
+  }
+}
+
 export function addServeCommand(program: Command): void {
   const command = program
     .command('serve')
@@ -99,6 +119,6 @@ export function addServeCommand(program: Command): void {
       'after',
       '\nExamples:\n  clientd serve --config clientd.json\n  clientd serve --dir ~/builds --max_size 50',
     )
-    .action(serve);
+    .action(serveOrTellWhyNot);
   addBazelRemoteFlags(command);
 }

@@ -4,6 +4,8 @@ import { failedPrecondition } from '../base/status-error.js';
 import { type Locations, findLocations } from '../config/locations.js';
 
 export const SERVICE = 'clientd.service';
+/** Starts the unit's status text when the daemon could not start. The reason follows. */
+export const FAILED_STATUS = 'Failed: ';
 /** Longer than the unit's own limits, so that systemd is the one to say what went wrong. */
 const JOB_TIMEOUT_MS = 360_000;
 const QUERY_TIMEOUT_MS = 10_000;
@@ -32,6 +34,10 @@ function unquote(text: string): string {
 export async function serviceProperties(...names: string[]): Promise<Record<string, string | undefined>> {
   const output = await systemctl(['show', SERVICE, `--property=${names.join(',')}`], QUERY_TIMEOUT_MS);
   return parseAssignments(output.split('\n'));
+}
+
+export async function isServiceProcess(pid: number): Promise<boolean> {
+  return (await serviceProperties('MainPID')).MainPID === String(pid);
 }
 
 /** Whether systemd is stopping the unit, and not restarting it. Its signal does not say. */

@@ -145,8 +145,40 @@ describe('the service, for an ordinary user under systemd', function () {
     while (await user.isMounted()) await sleep(100);
   }).timeout(60_000);
 
-  it('undoes the setup', async () => {
+  it('gives the reason when the unit does not start', async () => {
+    const file = path('.config/clientd/clientd.json');
+    const good = readFileSync(file);
+    for (const [config, code, reason] of [
+      [{ retryFor: '1m' }, 2, /retryFor: unknown key/],
+      [{ grpc: { listen: cluster.address } }, 1, /another program uses it/],
+    ]) {
+      writeFileSync(file, JSON.stringify(config));
+      const failure = await user.clientd(['start'], { check: false });
+      assert.match(failure.stderr, reason);
+      assert.equal(failure.code, code);
+      await user.clientd(['stop']);
+    }
+    writeFileSync(file, good);
+  });
+
+  it('does not restart the unit against a daemon in the foreground', async () => {
+    const daemon = user.spawn(user.node, [join(user.project, 'dist/cli/main.js'), 'serve']);
+    await daemon.until('the daemon', ({ stdout }) => stdout.includes('is ready'));
+    const { stderr } = await user.clientd(['restart'], { check: false });
+    assert.match(stderr, /was not started by "clientd start"/);
+    assert.equal(await property('MainPID'), '0');
+    await user.clientd(['stop']);
+    await daemon.wait();
+  });
+
+  it('undoes the setup, also while the unit keeps failing', async () => {
+    const file = path('.config/clientd/clientd.json');
+    const good = readFileSync(file);
+    writeFileSync(file, JSON.stringify({ grpc: { listen: cluster.address } }));
+    assert.equal((await user.clientd(['start'], { check: false })).code, 1);
     await user.clientd(['setup', '--undo']);
+    writeFileSync(file, good);
+    assert.equal(await user.isMounted(), false);
     assert.equal(await property('LoadState'), 'not-found');
     assert.equal(existsSync(path('.bazelrc')), false);
   });

@@ -15,7 +15,8 @@ export async function uninstall(changes: SetupChanges): Promise<void> {
   const manager = wasSetUp ? await findUserManager(locations) : undefined;
   if (wasSetUp && (await socketAccepts()))
     await changes.act('stop', 'the daemon', () => ensureStopped(locations));
-  else if (!dryRun) await clearDeadMounts(locations);
+  // A daemon that keeps failing to start has no socket, but may hold the mount.
+  else if (!dryRun) await (wasSetUp ? ensureStopped(locations) : clearDeadMounts(locations));
   if (manager && (await serviceProperties('UnitFileState')).UnitFileState === 'enabled') {
     await changes.act('disable', SERVICE, () => systemctl(['disable', '--now', SERVICE]));
   }
