@@ -36,9 +36,9 @@ export function addCompletionCommand(program: Command): void {
     usage: 'completion',
     description: 'print a script that completes commands and options in a shell',
     examples: [
-      'clientd completion bash > ~/.local/share/bash-completion/completions/clientd',
-      'clientd completion zsh > "$fpath[1]/_clientd"',
-      'clientd completion fish > ~/.config/fish/completions/clientd.fish',
+      'clientd completion bash >> ~/.bashrc',
+      'clientd completion zsh >> ~/.zshrc   # below the line that runs compinit',
+      'mkdir -p ~/.config/fish/completions && clientd completion fish > ~/.config/fish/completions/clientd.fish',
     ],
   })
     .addArgument(new Argument('<shell>', 'the shell').choices(Object.keys(SCRIPTS)))

@@ -11,7 +11,9 @@ async function reload(): Promise<void> {
     daemon.unary(Admin.reload, {}, { timeoutMs: TIMEOUT_MS }),
   );
   const rest =
-    needsRestart.length > 0 ? [`Changes to ${needsRestart.join(', ')} take effect at the next start.`] : [];
+    needsRestart.length > 0
+      ? [`Changes to ${needsRestart.join(', ')} take effect at the next start: run "clientd restart".`]
+      : [];
   printLines(['Reloaded the config.', ...rest]);
 }
 

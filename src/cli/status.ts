@@ -23,6 +23,9 @@ const CREDENTIAL_SOURCES: Readonly<Record<string, string>> = {
   none: 'no credentials',
 };
 
+/** A cloud's library does not tell the daemon which it has found, and a folder needs none. */
+const FINDS_OWN_CREDENTIALS = /^(?:s3|gs|azblob|file):/i;
+
 const timeOrNull = (timeMs: number | null | undefined): string | null =>
   timeMs ? new Date(timeMs).toISOString() : null;
 
@@ -104,10 +107,10 @@ function describeHealth({ outage, problem }: admin.ICluster): string {
 
 function describeCluster(cluster: admin.ICluster): string[] {
   const health = describeHealth(cluster);
-  return [
-    'Cluster',
-    `${cluster.prefix || '(default)'}, ${cluster.url}: ${health}; ${describeCredentials(cluster)}`,
-  ];
+  const credentials = FINDS_OWN_CREDENTIALS.test(cluster.url ?? '')
+    ? ''
+    : `; ${describeCredentials(cluster)}`;
+  return ['Cluster', `${cluster.prefix || '(default)'}, ${cluster.url}: ${health}${credentials}`];
 }
 
 function describeQueue(queue: admin.IUploadQueue): string[] {

@@ -108,6 +108,27 @@ describe('clientd setup, without systemd', function () {
     assert.deepEqual([CONFIG, '.bazelrc', FRAGMENT].map(read), [config, bazelrc, '# Mine now.\n']);
   });
 
+  it('names what a folder as a cluster lacks, and never asks for its credentials', async () => {
+    const { notes } = await user.json(['setup', '--cluster', `file://${path('share')}`]);
+    assert.match(notes.join('\n'), /^builds cannot use the cache yet: .*share does not exist/);
+    assert.equal(flags()[0], `--remote_cache=${user.url}`);
+    mkdirSync(path('share'));
+    assert.deepEqual((await user.json(['setup'])).notes, []);
+    assert.match((await user.clientd(['status'])).stdout, /share: healthy$/m);
+  });
+
+  it('is the remedy that doctor gives for its own stale flags', async () => {
+    await user.clientd(['setup']);
+    write(CONFIG, '{"mount": false}');
+    const examine = async () => {
+      const { checks } = JSON.parse((await user.clientd(['doctor', '--json'], { check: false })).stdout);
+      return checks.find(({ name }) => name === 'Bazel').findings.map(({ remedy }) => remedy);
+    };
+    assert.match((await examine()).join(), /^run "clientd setup"/);
+    await user.clientd(['setup']);
+    assert.deepEqual(await examine(), []);
+  });
+
   it('refuses a bad URL, and does not edit Jsonnet', async () => {
     const bad = await user.clientd(['setup', '--cluster', 'ftp://127.0.0.1'], { check: false });
     assert.equal(bad.code, 2);

@@ -5,6 +5,7 @@ import { RoutingTable } from '../../cache/routing-table.js';
 import type { Config } from '../../config/config.js';
 import { findLocations } from '../../config/locations.js';
 import { MountPoint } from '../../fuse/mount-point.js';
+import { fragmentPathOf } from '../setup/bazelrc.js';
 import { findBazelVersion, lacksOutputService } from './bazel-version.js';
 import { Bazelrc, type Flag } from './bazelrc.js';
 import { type Finding, type Verdict, fault, verdictOf } from './check.js';
@@ -13,6 +14,12 @@ const SERVICE = 'experimental_remote_output_service';
 const PREFIX = `${SERVICE}_output_path_prefix`;
 const ENDPOINTS = ['remote_executor', 'remote_cache', 'remote_proxy', SERVICE];
 const WORKSPACE_FILES = ['MODULE.bazel', 'REPO.bazel', 'WORKSPACE.bazel', 'WORKSPACE'];
+const MENDED_BY_SETUP = [
+  'bazel-wrong-socket',
+  'bazel-wrong-prefix',
+  'bazel-service-without-mount',
+  'bazel-instance-name',
+];
 const UNEXPANDED = /^(?:unix:\/*)?(~|\$\{?\w+|%workspace%)/;
 
 type Settings = ReadonlyMap<string, Flag>;
@@ -97,6 +104,13 @@ function checkInstanceName({ value, place }: Flag, { clusters }: Config): Findin
   }
 }
 
+/** An edit would make `setup` leave its file alone for good. */
+function leaveToSetup(finding: Finding): Finding {
+  const isInFragment = finding.message.startsWith(`${fragmentPathOf(findLocations(process.env))}:`);
+  if (!isInFragment || !MENDED_BY_SETUP.includes(finding.id)) return finding;
+  return { ...finding, remedy: 'run "clientd setup", which writes that file anew' };
+}
+
 async function readRcFiles(workspace: string | undefined): Promise<Bazelrc> {
   const rc = new Bazelrc(workspace);
   const folders = [workspace, findLocations(process.env).home].filter((folder) => folder !== undefined);
@@ -150,5 +164,5 @@ export async function checkBazel(
     ours.size > 0
       ? 'the rc files lead to the daemon'
       : 'no rc file leads to the daemon (see "clientd setup")';
-  return verdictOf(findings, `${where}; ${use}`);
+  return verdictOf(findings.map(leaveToSetup), `${where}; ${use}`);
 }

@@ -29,6 +29,9 @@ function refusalOfCapabilities(message: string): Finding {
 /** The daemon passes on only a code and a message, so both ways of asking are judged by those. */
 function classify(error: StatusError, cluster: ClusterConfig): Finding {
   const message = error.message.replace(`${clusterName(cluster)}: `, '');
+  if (/the library \S+ is not installed/.test(message)) {
+    return fault('cluster-library', message, 'install it as you did clientd, then run "clientd restart"');
+  }
   if (/name resolution failed|ENOTFOUND|EAI_AGAIN/i.test(message)) {
     return fault('cluster-name', message, "check the host's spelling, and your DNS or VPN");
   }
@@ -45,7 +48,9 @@ function classify(error: StatusError, cluster: ClusterConfig): Finding {
       : fault('cluster-capabilities', message, 'check the URL, and that its bucket or folder exists');
   }
   if (isRefusal(error)) {
-    const remedy = 'run a build with a new token, or give the cluster a credentialHelper or headers';
+    const remedy = cluster.credentialHelper
+      ? "check that the daemon can run the credentialHelper, and log in with the helper's tool"
+      : 'run a build with a new token, or give the cluster a credentialHelper or headers';
     return fault('cluster-credentials', message, remedy);
   }
   if (!error.isTransient) return refusalOfCapabilities(message);

@@ -1,10 +1,18 @@
 import { join } from 'node:path';
+import { isObjectEndpoint } from '../../config/object-endpoint.js';
 import { Admin } from '../../reapi/admin-methods.js';
 import { type BazelRoute, askCanExecute, defaultInstance, findRoute } from '../bazel-route.js';
 import { DaemonClient, tryStatus } from '../daemon-client.js';
 import { ensureRunning } from '../ensure-running.js';
 import { ensureStopped } from '../ensure-stopped.js';
-import { SERVICE, type UserManager, findUserManager, serviceProperties, systemctl } from '../systemctl.js';
+import {
+  SERVICE,
+  type UserManager,
+  findUserManager,
+  isServiceProcess,
+  serviceProperties,
+  systemctl,
+} from '../systemctl.js';
 import { addImport, fragmentPathOf, renderFragment } from './bazelrc.js';
 import { parseClusterOption, writeConfig } from './config-file.js';
 import type { SetupChanges } from './setup-changes.js';
@@ -37,8 +45,7 @@ async function runDaemon(changes: SetupChanges, file: string, isConfigChanged: b
 
   const status = await tryStatus();
   if (!status) return changes.act('start', subject, () => ensureRunning(locations));
-  const isOutsideUnit =
-    manager !== undefined && (await serviceProperties('MainPID')).MainPID !== String(status.pid);
+  const isOutsideUnit = manager !== undefined && !(await isServiceProcess(status.pid));
   if (hasNewUnits || isOutsideUnit || (status.configFile !== '' && status.configFile !== file))
     return restart();
 
@@ -81,6 +88,12 @@ async function canExecute(
   return answer;
 }
 
+/** A bucket never executes, but a first question shows what it lacks. */
+async function tryBucket(changes: SetupChanges, route: BazelRoute): Promise<void> {
+  const answer = await askCanExecute(route);
+  if (typeof answer !== 'boolean') changes.note(`builds cannot use the cache yet: ${answer.message}`);
+}
+
 export async function install(changes: SetupChanges, clusterOptions: readonly string[]): Promise<void> {
   const { locations, record } = changes;
   const clusters = clusterOptions.map(parseClusterOption);
@@ -95,11 +108,16 @@ export async function install(changes: SetupChanges, clusterOptions: readonly st
     );
   }
   const route = findRoute(config.clusters, defaultInstance(config.clusters, record.prefix));
+  const isRouteServed = !changes.dryRun || (status !== undefined && !isChanged);
+  const isBucket = config.clusters.some(
+    ({ url, endpoint }) => url === route.url && isObjectEndpoint(endpoint),
+  );
+  if (isBucket && isRouteServed) await tryBucket(changes, route);
   const target = {
     ...route,
     socketPath: config.socketPath,
     mountPath: config.mount && !status?.mountProblem ? config.mount.path : undefined,
-    canExecute: await canExecute(changes, route, !changes.dryRun || (status !== undefined && !isChanged)),
+    canExecute: !isBucket && (await canExecute(changes, route, isRouteServed)),
   };
   changes.generate(fragmentPathOf(locations), renderFragment(target, locations));
   addImport(changes);

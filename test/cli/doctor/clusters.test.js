@@ -62,6 +62,13 @@ describe('clientd doctor, on clusters', function () {
     assert.deepEqual(byCluster(await runDoctor(daemon)), column(1));
   });
 
+  it('does not advise a credential helper to a cluster whose helper is broken', async () => {
+    const daemon = await create({ lab: { url: 'grpc://127.0.0.1:1', credentialHelper: '~/absent' } });
+    const { findings } = await runDoctor(daemon);
+    const { remedy } = findings.find(({ id }) => id === 'cluster-credentials');
+    assert.match(remedy, /can run the credentialHelper/);
+  });
+
   it("uses the daemon's remembered credentials, and nothing else that it remembers", async function () {
     requireTools(this, 'buildbox-casd');
     const casd = cleanup.add(await startCasd());
