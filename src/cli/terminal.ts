@@ -1,5 +1,7 @@
 import { stripVTControlCharacters } from 'node:util';
 
+export { formatBytes, formatCount, formatDuration } from '../insight/quantities.js';
+
 const STYLES = { bold: 1, dim: 2, red: 31, green: 32, yellow: 33 } as const;
 const REDRAW_EVERY_MS = 100;
 
@@ -40,23 +42,6 @@ export function formatTable(rows: readonly (readonly string[])[]): string[] {
   const pad = (cell: string, column: number): string =>
     cell + ' '.repeat(Math.max((widths[column] ?? 0) - widthOf(cell), 0));
   return rows.map((row) => row.map(pad).join('  ').trimEnd());
-}
-
-export function formatBytes(bytes: number): string {
-  const units = ['B', 'KiB', 'MiB', 'GiB', 'TiB'];
-  const power = Math.min(Math.floor(Math.log2(Math.max(bytes, 1)) / 10), units.length - 1);
-  return `${(bytes / 1024 ** power).toFixed(power === 0 ? 0 : 1)} ${units[power]}`;
-}
-
-export function formatDuration(durationMs: number): string {
-  const seconds = Math.max(Math.floor(durationMs / 1000), 0);
-  if (seconds < 120) return `${seconds} s`;
-  if (seconds < 7200) return `${Math.floor(seconds / 60)} min`;
-  return seconds < 172_800 ? `${Math.floor(seconds / 3600)} h` : `${Math.floor(seconds / 86_400)} days`;
-}
-
-export function formatCount(count: number, noun: string): string {
-  return `${count.toLocaleString('en-US')} ${noun}${count === 1 ? '' : 's'}`;
 }
 
 /** One line on standard error that rewrites itself. Without a terminal it prints nothing. */
