@@ -70,11 +70,19 @@ export class BazelArguments {
 
   /** The last value that the user gave to `--NAME`, with "=" or a space. */
   valueOf(name: string): string | undefined {
-    const values = this.options.map((word, index) => {
-      if (word === `--${name}`) return this.options[index + 1];
-      return word.startsWith(`--${name}=`) ? word.slice(name.length + 3) : undefined;
-    });
-    return values.findLast((value) => value !== undefined);
+    return this.valuesOf(name).at(-1);
+  }
+
+  valuesOf(name: string): string[] {
+    return valuesIn(this.options, name);
+  }
+
+  get rcFiles(): string[] {
+    return valuesIn(this.head, 'bazelrc');
+  }
+
+  hasOptionLike(pattern: RegExp): boolean {
+    return this.options.some((word) => word.startsWith('--') && pattern.test(word));
   }
 
   /** The cache and the executor that the user named, if any. */
@@ -104,6 +112,13 @@ export class BazelArguments {
   with(flags: readonly string[]): string[] {
     return [...this.head, ...flags, ...this.options, ...this.tail];
   }
+}
+
+function valuesIn(words: readonly string[], name: string): string[] {
+  return words.flatMap((word, index) => {
+    if (word === `--${name}`) return words[index + 1] ?? [];
+    return word.startsWith(`--${name}=`) ? word.slice(name.length + 3) : [];
+  });
 }
 
 function expandAddresses(words: readonly string[], home: string): string[] {

@@ -1,7 +1,8 @@
-import { failedPrecondition } from '../base/status-error.js';
+import { StatusError, failedPrecondition } from '../base/status-error.js';
 import { parseEndpoint } from '../config/endpoint.js';
 import { type Locations, findLocations } from '../config/locations.js';
 import { BazelArguments } from './bazel-arguments.js';
+import { logFlags } from './bazel-log-flags.js';
 import { cleanFlags } from '../daemon/bazel-flags.js';
 import { askCanExecute, defaultInstance, findRoute } from './bazel-route.js';
 import { DaemonClient, defaultSocketPath } from './daemon-client.js';
@@ -48,12 +49,24 @@ async function chooseFlags(args: BazelArguments, locations: Locations): Promise<
   return args.flagsFor({ ...served, ...route, canExecute });
 }
 
+/** A build that goes past the daemon is not in its history, so nothing would read the log. */
+async function chooseLogFlags(args: BazelArguments, locations: Locations): Promise<string[]> {
+  if (args.endpoints.length > 0 && !args.mentionsSocket(defaultSocketPath())) return [];
+  try {
+    return await logFlags(args, locations);
+  } catch (error) {
+    warn(`this build keeps no execution log for "clientd explain": ${StatusError.from(error).message}`);
+    return [];
+  }
+}
+
 /** Returns only if Bazel cannot be run. */
 export async function runBazel(words: readonly string[]): Promise<void> {
   const locations = findLocations(process.env);
   const args = new BazelArguments(words, locations.home);
   if (args.takesBuildFlags || args.mentionsSocket(defaultSocketPath())) await ensureRunning(locations);
   const flags = args.takesBuildFlags ? await chooseFlags(args, locations) : [];
+  flags.push(...(await chooseLogFlags(args, locations)));
   for (const program of ['bazel', 'bazelisk']) {
     const errno = replaceProcess(program, args.with(flags));
     if (errno !== 'ENOENT') throw failedPrecondition(`cannot run ${program} from PATH: ${errno}`);

@@ -1,12 +1,21 @@
 import type { Service } from '../grpc/dispatcher.js';
+import { explainService } from '../grpc/explain-service.js';
 import type { Explanations } from '../insight/explain/explanations.js';
 import type { BuildRecords } from '../insight/history/build-records.js';
 import type { InsightParts } from './insight-parts.js';
 
 export function startExplainer(
-  _parts: InsightParts,
-  _records: BuildRecords,
+  { config, store, cache, clock }: InsightParts,
+  records: BuildRecords,
 ): { explanations: Explanations; service: Service } {
-  const explain = (): Promise<never> => Promise.reject(new Error('nothing is explained yet'));
-  return { explanations: { explain }, service: () => {} };
+  const load = async (): Promise<Explanations> => {
+    const { Explainer } = await import('../insight/explain/explainer.js');
+    const cacheDirectory = config.cache.directory;
+    return new Explainer({ records, routes: cache, store: store.blobs, cacheDirectory, clock });
+  };
+  let loaded: Promise<Explanations> | undefined;
+  const explanations: Explanations = {
+    explain: async (request, call) => (await (loaded ??= load())).explain(request, call),
+  };
+  return { explanations, service: explainService(explanations) };
 }

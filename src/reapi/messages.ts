@@ -13,6 +13,7 @@ export import admin = clientd.admin.v1;
 export import asset = build.bazel.remote.asset.v1;
 export import buildEvents = google.devtools.build.v1;
 export import bytestream = google.bytestream;
+export import executionLog = clientd.execution_log;
 export import logstream = build.bazel.remote.logstream.v1;
 export import longrunning = google.longrunning;
 export import outputService = bazel_output_service;
