@@ -58,7 +58,11 @@ function nameOf({ run }: admin.IExplainedAction): string {
 function changeLines({ kind, name, before, after }: admin.IChange): string[] {
   const value = (sign: '-' | '+', text: string | null | undefined): string[] =>
     typeof text === 'string' ? [paint(sign === '-' ? 'red' : 'green', `    ${sign} ${printable(text)}`)] : [];
-  return [`  ${NOUNS[kind ?? Kind.OTHER]} ${printable(name ?? '')}`, ...value('-', before), ...value('+', after)];
+  return [
+    `  ${NOUNS[kind ?? Kind.OTHER]} ${printable(name ?? '')}`,
+    ...value('-', before),
+    ...value('+', after),
+  ];
 }
 
 function followerCount({ consequences, moreConsequences }: admin.IExplainedAction): number {

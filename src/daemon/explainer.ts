@@ -11,7 +11,7 @@ export function startExplainer(
   const load = async (): Promise<Explanations> => {
     const { Explainer } = await import('../insight/explain/explainer.js');
     const cacheDirectory = config.cache.directory;
-    return new Explainer({ records, routes: cache, store: store.blobs, cacheDirectory, clock });
+    return new Explainer({ records, routes: cache, store, cacheDirectory, clock });
   };
   let loaded: Promise<Explanations> | undefined;
   const explanations: Explanations = {

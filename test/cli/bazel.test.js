@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict';
-import { mkdirSync, symlinkSync } from 'node:fs';
+import { mkdirSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { BazelArguments } from '#clientd/cli/bazel-arguments.js';
 import { createHome } from '../fixtures/home.js';
@@ -40,6 +40,27 @@ describe('clientd bazel', () => {
     const { code, stdout } = await user.clientd(args, { env: { PATH: bin }, input: 'in\n', check: false });
     assert.deepEqual({ code, stdout }, { code: 7, stdout: 'in --version\n' });
   });
+
+  it('asks for an execution log, unless the user has a log or Bazel is too old', async () => {
+    symlinkSync('/bin/echo', join(bin, 'bazel'));
+    const write = (name, text) => writeFileSync(join(user.home, name), text);
+    const asksForLog = async (...args) => {
+      const { stdout } = await user.clientd(['bazel', ...args], {
+        env: { PATH: `${bin}:${process.env.PATH}` },
+      });
+      return stdout.includes(`--execution_log_compact_file=${user.cacheDirectory}/execution-logs/`);
+    };
+    write('MODULE.bazel', '');
+    write('.bazelrc', 'build:ci --config=logs\ntest:logs --execution_log_json_file=/x\n');
+    assert.equal(await asksForLog('build'), false, 'an unknown version');
+    write('.bazelversion', '7.3.2');
+    assert.equal(await asksForLog('build'), false);
+    write('.bazelversion', '7.4.0');
+    assert.equal(await asksForLog('build'), true);
+    assert.equal(await asksForLog('test', '--config', 'ci'), false);
+    assert.equal(await asksForLog('build', '--execution_log_compact_file='), false);
+    assert.equal(await asksForLog('info'), false);
+  }).timeout(60_000);
 
   it('exits with 127 when there is no Bazel', async () => {
     const { code, stderr } = await user.clientd(['bazel', 'version'], { env: { PATH: bin }, check: false });

@@ -22,13 +22,14 @@ export interface Side {
 async function listTree(routeKey: string, root: Digest, reader: RouteReader): Promise<Contents> {
   const contents: Contents = new Map();
   let count = 0;
-  for (let level = [{ prefix: '', digest: root }]; level.length > 0; ) {
+  for (let level = [{ prefix: '', digest: root }]; level.length > 0;) {
     const next: typeof level = [];
     await mapInGroups(level, async ({ prefix, digest }) => {
       const { entries } = await reader.directory(routeKey, digest);
       if ((count += entries.length) > MAX_LISTED_ENTRIES) throw resourceExhausted('too many inputs');
       for (const entry of entries) {
-        if (entry.kind === 'directory') next.push({ prefix: `${prefix}${entry.name}/`, digest: entry.digest });
+        if (entry.kind === 'directory')
+          next.push({ prefix: `${prefix}${entry.name}/`, digest: entry.digest });
         else contents.set(prefix + entry.name, entryContent(entry));
       }
     });

@@ -60,7 +60,11 @@ async function compareActions(previous: Run, run: Run, reader: RouteReader): Pro
     const reason = `it changed, but ${old ? 'this' : 'its last'} run's command cannot be seen`;
     return { changes: [], reason, unseen: 'action', arguments: (current ?? old)?.arguments };
   }
-  const difference = await compareSides({ run: previous, definition: old }, { run, definition: current }, reader);
+  const difference = await compareSides(
+    { run: previous, definition: old },
+    { run, definition: current },
+    reader,
+  );
   if (difference.changes.length > 0) return difference;
   if (!difference.unseen) return { ...difference, reason: 'it changed, but not in its command or its files' };
   const reason =

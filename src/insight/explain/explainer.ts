@@ -43,7 +43,10 @@ export class Explainer implements Explanations {
     return untilAborted(work, signal);
   }
 
-  private async investigate(request: admin.IExplainRequest, signal: AbortSignal): Promise<admin.IExplanation> {
+  private async investigate(
+    request: admin.IExplainRequest,
+    signal: AbortSignal,
+  ): Promise<admin.IExplanation> {
     signal.throwIfAborted();
     const { records, routes, store, cacheDirectory, clock } = this.parts;
     const build = records.find(request.build ?? '');

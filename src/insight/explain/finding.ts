@@ -46,7 +46,8 @@ function guessProducer(
   producers: Producers,
 ): Pick<Finding, 'summary' | 'follows'> | undefined {
   for (const { path, producer } of producers.namedIn(args, miss)) {
-    if (mayHaveChanged(path, producer)) return { summary: `input ${path} probably changed`, follows: producer };
+    if (mayHaveChanged(path, producer))
+      return { summary: `input ${path} probably changed`, follows: producer };
   }
   return undefined;
 }

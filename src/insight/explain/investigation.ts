@@ -49,7 +49,9 @@ export class Investigation {
       this.inquiry.note(`The history did not keep ${this.build.droppedActions} of this build's actions.`);
     }
     if (target && !runs.some(isWanted)) {
-      this.inquiry.note(`This build has no action of ${target}: it was up to date, or not part of the build.`);
+      this.inquiry.note(
+        `This build has no action of ${target}: it was up to date, or not part of the build.`,
+      );
     }
     if (!runs.some((run) => isMiss(run) && isWanted(run))) return [];
 
@@ -86,7 +88,9 @@ export class Investigation {
     for (const [index, build] of builds.entries()) {
       if (lastRuns.isDone) return;
       if (index > 0 && this.inquiry.elapsedMs > SEARCH_UNTIL_MS) {
-        return this.inquiry.note(`There was time to search only ${index} of ${builds.length} earlier builds.`);
+        return this.inquiry.note(
+          `There was time to search only ${index} of ${builds.length} earlier builds.`,
+        );
       }
       // It may have left the history meanwhile.
       const loaded = await this.sources.reader.attempt(() => this.load(build));
@@ -107,7 +111,7 @@ export class Investigation {
     }
     const findings = new Map<Miss, Finding>();
     const reached = new Set(wanted);
-    for (let round = wanted; round.length > 0; ) {
+    for (let round = wanted; round.length > 0;) {
       const next: Miss[] = [];
       await mapInGroups(round, async (miss) => {
         await this.inquiry.pause();

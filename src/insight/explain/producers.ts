@@ -1,7 +1,6 @@
 import { isGenerated, isRunfile, shortPath } from './bazel-paths.js';
 import { type Change, Kind } from './change.js';
 import { outputFilesOf } from './compare-outputs.js';
-import { EMPTY_FILE } from './contents.js';
 import type { Miss } from './last-runs.js';
 
 const MAX_SEARCHED_CHARS = 64 * 1024;
@@ -14,7 +13,8 @@ function* selfAndParents(path: string): Generator<string> {
 export class Producers {
   private readonly byPath = new Map<string, Miss>();
   private readonly byShortPath = new Map<string, Miss>();
-  private readonly byContent = new Map<string, Miss>();
+  /** By what an output held before, and holds now. */
+  private readonly byContents = new Map<string, Miss>();
   private readonly firstSteps = new Map<Miss, Miss>();
 
   add(miss: Miss): void {
@@ -24,8 +24,11 @@ export class Producers {
       else this.byPath.set(path, miss);
       this.byShortPath.set(shortPath(path), miss);
     }
-    for (const content of outputFilesOf(miss.run).values()) {
-      if (content !== EMPTY_FILE && !this.byContent.has(content)) this.byContent.set(content, miss);
+    if (!miss.previous) return;
+    const old = outputFilesOf(miss.previous);
+    for (const [path, content] of outputFilesOf(miss.run)) {
+      const key = `${old.get(path)} ${content}`;
+      if (!this.byContents.has(key)) this.byContents.set(key, miss);
     }
   }
 
@@ -44,15 +47,20 @@ export class Producers {
       if (producer && producer !== reader) return isOnBothSides || place !== path ? producer : undefined;
     }
     // Bazel makes symlinks by itself, so an output may be read under a name that no action declared.
-    if (!isOnBothSides || !isGenerated(name) || isRunfile(name)) return undefined;
-    const producer = this.byContent.get(after);
+    if (!isOnBothSides || !isGenerated(name)) return undefined;
+    const producer = this.byContents.get(`${before} ${after}`);
     const isEarlier = producer && producer.run.record.startedAtMs <= reader.run.record.startedAtMs;
     return isEarlier && producer !== reader ? producer : undefined;
   }
 
   /** The outputs of other misses that a command line names. */
   *namedIn(args: readonly string[], reader: Miss): Generator<{ path: string; producer: Miss }> {
-    for (const path of new Set(args.join(' ').slice(0, MAX_SEARCHED_CHARS).split(/[\s=,;'"<>()]+/))) {
+    for (const path of new Set(
+      args
+        .join(' ')
+        .slice(0, MAX_SEARCHED_CHARS)
+        .split(/[\s=,;'"<>()]+/),
+    )) {
       const producer = this.byPath.get(path);
       if (producer && producer !== reader) yield { path, producer };
     }
