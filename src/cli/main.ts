@@ -1,37 +1,38 @@
 #!/usr/bin/env node
 import { Command, CommanderError } from 'commander';
-import { Code, StatusError } from '../base/status-error.js';
+import { Code, StatusError, errnoOf } from '../base/status-error.js';
 import { manifest } from '../config/manifest.js';
 import { addBazelCommand } from './bazel.js';
+import { addBuildsCommand } from './builds.js';
+import { addCatCommand } from './cat.js';
 import { ExitCode } from './command.js';
+import { addCompletionCommand } from './completion.js';
 import { addConfigCommand } from './config.js';
 import { isNotRunning } from './daemon-client.js';
-import { addCatCommand } from './cat.js';
 import { addDiffCommand } from './diff.js';
+import { addDoctorCommand } from './doctor.js';
 import { addDownloadCommand } from './download.js';
-import { addShowCommand } from './show.js';
-import { addUploadCommand } from './upload.js';
+import { addExplainCommand } from './explain.js';
 import { addFetchCommand } from './fetch.js';
 import { addFlushCommand } from './flush.js';
 import { addGcCommand } from './gc.js';
+import { addKeepCommand } from './keep.js';
 import { addOfflineCommands } from './offline.js';
 import { addOutputsCommand } from './outputs.js';
 import { addReloadCommand } from './reload.js';
-import { addCompletionCommand } from './completion.js';
-import { addDoctorCommand } from './doctor.js';
-import { addKeepCommand } from './keep.js';
 import { addRestartCommand } from './restart.js';
 import { addRunCommand } from './run.js';
 import { addServeCommand } from './serve.js';
 import { addSetupCommand } from './setup.js';
+import { addShowCommand } from './show.js';
 import { addStartCommand } from './start.js';
+import { addStatsCommand } from './stats.js';
 import { addStatusCommand } from './status.js';
 import { addStopCommand } from './stop.js';
-import { addBuildsCommand } from './builds.js';
-import { addExplainCommand } from './explain.js';
-import { addStatsCommand } from './stats.js';
+import { printable } from './terminal.js';
 import { addTopCommand } from './top.js';
 import { addUiCommand } from './ui.js';
+import { addUploadCommand } from './upload.js';
 import { addVerifyCommand } from './verify.js';
 
 function createProgram(): Command {
@@ -77,13 +78,18 @@ function report(error: unknown): number {
   // Commander has printed its own message.
   if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : ExitCode.USAGE;
   const { code, message } = StatusError.from(error);
-  for (const line of message.split('\n')) console.error(`clientd: ${line}`);
+  for (const line of message.split('\n')) console.error(`clientd: ${printable(line)}`);
   if (isNotRunning(error)) return ExitCode.NOT_RUNNING;
   return code === Code.INVALID_ARGUMENT ? ExitCode.USAGE : ExitCode.FAILURE;
 }
 
-// A reader such as `head` may leave early.
-process.stdout.on('error', () => {});
+// A reader such as `head` may leave early, and the daemon outlives its terminal. Any other failure loses the output.
+process.stdout.once('error', (error: Error) => {
+  process.stdout.on('error', () => {});
+  if (errnoOf(error) === 'EPIPE' || process.argv[2] === 'serve') return;
+  console.error(`clientd: writing the output: ${error.message}`);
+  process.once('exit', () => (process.exitCode ||= ExitCode.FAILURE));
+});
 
 try {
   await createProgram().parseAsync();

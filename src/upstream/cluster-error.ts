@@ -21,7 +21,9 @@ export function isOverload({ code }: StatusError): boolean {
 export function clusterError(error: ServiceError, redact: Redact): StatusError {
   // We did not cancel it, so the server went away mid-call. Passing that on would stop our client's retries.
   const code = toCode(error.code) === Code.CANCELLED ? Code.UNAVAILABLE : toCode(error.code);
-  return new StatusError(code, redact(error.details), { details: detailsOf(error) });
+  // grpc-js ends a connection's error with this heading, whether or not it has a note.
+  const text = error.details.replace(/\.? Resolution note: $/, '');
+  return new StatusError(code, redact(text), { details: detailsOf(error) });
 }
 
 /** A batch reports each blob's failure in its body, and that text reaches the log too. */

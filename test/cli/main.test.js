@@ -1,5 +1,6 @@
 import assert from 'node:assert/strict';
 import { existsSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { readyMessage } from '#clientd/cli/ready-message.js';
 import { run } from '../fixtures/child.js';
 import { createDaemon } from '../fixtures/daemon.js';
@@ -30,6 +31,20 @@ describe('the clientd command', () => {
     const { code, stderr } = await clientd('srve');
     assert.equal(code, 2);
     assert.match(stderr, /Did you mean serve/);
+  });
+
+  it('fails when its output cannot be written', async () => {
+    const main = join(daemon.project, 'dist/cli/main.js');
+    const said = await daemon.shell(
+      `"${daemon.node}" "${main}" config show --json 2>&1 >/dev/full || echo $?`,
+    );
+    assert.match(said, /^clientd: writing the output: ENOSPC.*\n1\n$/);
+  });
+
+  it('keeps the text of an error from driving the terminal', async () => {
+    const { stderr } = await clientd('serve', '--config', '/nowhere/\x1b[2J.json');
+    assert.match(stderr, /nowhere/);
+    assert.ok(!stderr.includes('\x1b'));
   });
 
   it('exits with 2 on a bad config, before it makes anything', async () => {
