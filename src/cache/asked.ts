@@ -9,6 +9,8 @@ import type { Route } from './route.js';
 type Status = CacheRequest['status'];
 type ActionEnd = Pick<ActionEvent, 'result' | 'wasCached' | 'error'>;
 
+const lengthOf = (chunk: Uint8Array): number => chunk.length;
+
 /** Who hears of the requests on a route. */
 export interface Audience {
   readonly observers: readonly RequestObserver[];
@@ -73,13 +75,17 @@ export class Asked implements ClusterTrace {
   }
 
   /** Passes a blob's bytes on. One that the client abandons halfway was still a hit. */
-  async *sending(chunks: AsyncIterable<Uint8Array>): AsyncIterable<Uint8Array> {
+  sending(chunks: AsyncIterable<Uint8Array>): AsyncIterable<Uint8Array> {
+    return this.sendingParts(chunks, lengthOf);
+  }
+
+  async *sendingParts<Part>(parts: AsyncIterable<Part>, bytesIn: (part: Part) => number): AsyncIterable<Part> {
     let status: Status = 'hit';
     let sizeBytes = 0;
     try {
-      for await (const chunk of chunks) {
-        sizeBytes += chunk.length;
-        yield chunk;
+      for await (const part of parts) {
+        sizeBytes += bytesIn(part);
+        yield part;
       }
     } catch (error) {
       if (sizeBytes === 0 || !this.call.signal.aborted) status = this.statusOf(error);

@@ -1,5 +1,6 @@
 import protobufjs from 'protobufjs/minimal.js';
 import { invalidArgument } from '../base/status-error.js';
+import { Asked } from '../cache/asked.js';
 import type { Routes } from '../cache/route.js';
 import { type TreePage, treePages } from '../cache/tree-pages.js';
 import { DigestFunction } from '../reapi/digest-function.js';
@@ -20,7 +21,8 @@ export function serveGetTree(dispatcher: Dispatcher, routes: Routes): void {
     const fn = DigestFunction.ofRequest(request.digestFunction, request.rootDigest.hash);
     const root = Digest.fromMessage(fn, request.rootDigest);
     routes.recent.noteBlob(route, 'directory', root);
-    return treePages((route.unobserved ?? route).blobs, root, request, call);
+    const asked = new Asked(route, call, 'cas', 'get');
+    return asked.sendingParts(treePages(asked.route.blobs, root, request, asked.call), ({ directories }) => directories.reduce((sum, { length }) => sum + length, 0));
   });
 }
 

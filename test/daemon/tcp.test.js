@@ -1,6 +1,9 @@
 import assert from 'node:assert/strict';
 import { once } from 'node:events';
+import { writeFileSync } from 'node:fs';
 import { connect as dial, createServer } from 'node:net';
+import { join } from 'node:path';
+import { hashSync } from 'bcryptjs';
 import { Code } from '#clientd/base/status-error.js';
 import { parseListenAddress } from '#clientd/config/listen-address.js';
 import { peerUser } from '#clientd/daemon/peer-user.js';
@@ -50,6 +53,22 @@ describe('grpc.listen', () => {
       code: Code.NOT_FOUND,
     });
     await assert.rejects(guest.put('planted'), { code: Code.PERMISSION_DENIED });
+  });
+
+  it('shows the metrics to another user only with a password, and counts their requests', async function () {
+    if (process.getuid() !== 0) skip(this, 'only root can act as two users');
+    requireOrdinaryUser(this);
+    const daemon = cleanup.add(await createDaemon({ ordinaryUser: true }));
+    const htpasswd = join(daemon.home, 'htpasswd');
+    writeFileSync(htpasswd, `ann:${hashSync('secret', 4)}\n`);
+    daemon.configure({ mount: false, http: { listen: '127.0.0.1:0' }, sharing: { namespaces: [''], htpasswd } });
+    await daemon.start();
+    const [url] = /http:\/\/127[\d.:]+/.exec(daemon.child.stdout);
+    const headers = { authorization: `Basic ${btoa('ann:secret')}` };
+    assert.equal((await fetch(`${url}/metrics`)).status, 401);
+    await fetch(`${url}/entry`, { method: 'HEAD', headers });
+    const page = await (await fetch(`${url}/metrics`, { headers })).text();
+    assert.match(page, /^clientd_cache_requests_total\{kind="raw",method="contains",.*status="miss"\} 1$/m);
   });
 
   it('does not start on a port that is taken', async () => {

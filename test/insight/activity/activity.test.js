@@ -109,6 +109,13 @@ describe('what the daemon counts', function () {
     });
   });
 
+  it('counts a GetTree as one read', async () => {
+    const { root } = await putFolder(world.upstream, { a: { b: { c: 'deep' } } });
+    const request = { rootDigest: root.toMessage() };
+    const rose = await measure(() => world.client.collect(ContentAddressableStorage.getTree, request));
+    assert.deepEqual(rose(REQUESTS), { 'cas get hit cluster': 1 });
+  });
+
   it('counts HTTP requests once each', async () => {
     const blob = digestOf('by http');
     const result = encode(re.ActionResult, { outputFiles: [{ path: 'out', digest: blob.toMessage() }] });
