@@ -79,7 +79,10 @@ export class Asked implements ClusterTrace {
     return this.sendingParts(chunks, lengthOf);
   }
 
-  async *sendingParts<Part>(parts: AsyncIterable<Part>, bytesIn: (part: Part) => number): AsyncIterable<Part> {
+  async *sendingParts<Part>(
+    parts: AsyncIterable<Part>,
+    bytesIn: (part: Part) => number,
+  ): AsyncIterable<Part> {
     let status: Status = 'hit';
     let sizeBytes = 0;
     try {

@@ -22,7 +22,9 @@ export function serveGetTree(dispatcher: Dispatcher, routes: Routes): void {
     const root = Digest.fromMessage(fn, request.rootDigest);
     routes.recent.noteBlob(route, 'directory', root);
     const asked = new Asked(route, call, 'cas', 'get');
-    return asked.sendingParts(treePages(asked.route.blobs, root, request, asked.call), ({ directories }) => directories.reduce((sum, { length }) => sum + length, 0));
+    return asked.sendingParts(treePages(asked.route.blobs, root, request, asked.call), ({ directories }) =>
+      directories.reduce((sum, { length }) => sum + length, 0),
+    );
   });
 }
 

@@ -36,6 +36,7 @@ describe('parseConfig', () => {
         prefetch: true,
       },
       socketPath: '/home/u/.cache/clientd/grpc',
+      metrics: { labels: [] },
       log: { level: 'info' },
     });
   });

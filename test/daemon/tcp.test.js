@@ -61,7 +61,11 @@ describe('grpc.listen', () => {
     const daemon = cleanup.add(await createDaemon({ ordinaryUser: true }));
     const htpasswd = join(daemon.home, 'htpasswd');
     writeFileSync(htpasswd, `ann:${hashSync('secret', 4)}\n`);
-    daemon.configure({ mount: false, http: { listen: '127.0.0.1:0' }, sharing: { namespaces: [''], htpasswd } });
+    daemon.configure({
+      mount: false,
+      http: { listen: '127.0.0.1:0' },
+      sharing: { namespaces: [''], htpasswd },
+    });
     await daemon.start();
     const [url] = /http:\/\/127[\d.:]+/.exec(daemon.child.stdout);
     const headers = { authorization: `Basic ${btoa('ann:secret')}` };
