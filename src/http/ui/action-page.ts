@@ -1,3 +1,4 @@
+import { Code, hasCode } from '../../base/status-error.js';
 import {
   type Definition,
   type LogSource,
@@ -171,20 +172,28 @@ export async function actionPage(outer: Visit, blob: BlobRef): Promise<Page> {
   const run = await findRun(visit);
   const call = callFor(READ_TIMEOUT_MS);
   const noResult = note(run ? 'The daemon saw no result in this build.' : 'The action cache has no result.');
+  const reading = readDefinition(blobs, blob, call);
   const cards = await Promise.all([
     readResult(blobs, blob, run, call)
       .then((result) => (result ? resultCards(visit, result) : card('Result', noResult)))
       .catch((cause) => card('Result', problem(cause))),
-    readDefinition(blobs, blob, call)
+    reading
       .then((definition) => definitionCards(visit, definition))
       .catch((cause) => card('Command', problem(cause))),
   ]);
   const title = run ? nameOf(run) : `Action ${shortId(blob.digest.hash)}`;
-  const terminal = copyLines([
-    ['In the mount', whereabouts.path('action', blob)],
-    ['Run it again', whereabouts.command(['run'], blob)],
-    ['Open a shell in it', whereabouts.command(['run', '--shell'], blob)],
-  ]);
+  // A build that only uses the cache often never sends its actions, and then no command could find this one.
+  const isGone = await reading.then(
+    () => false,
+    (cause) => hasCode(cause, Code.NOT_FOUND),
+  );
+  const terminal =
+    !isGone &&
+    copyLines([
+      ['In the mount', whereabouts.path('action', blob)],
+      ['Run it again', whereabouts.command(['run'], blob)],
+      ['Open a shell in it', whereabouts.command(['run', '--shell'], blob)],
+    ]);
   const body = html`
     ${run ? runHeading(run) : html`<header class="heading"><h1>${title}</h1></header>`}
     ${terminal && html`<div class="card">${terminal}</div>`} ${cards}

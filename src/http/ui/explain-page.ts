@@ -1,48 +1,61 @@
+import { actionOf } from '../../insight/browse/runs.js';
 import { shellWord } from '../../insight/browse/whereabouts.js';
+import { NOUNS } from '../../insight/explain/summary.js';
 import { formatCount } from '../../insight/quantities.js';
+import { Digest } from '../../reapi/digest.js';
 import { admin } from '../../reapi/messages.js';
 import { buildFrame } from './build-frame.js';
 import { type Content, type Html, html } from './html.js';
-import { buildHref, runHref } from './links.js';
+import { blobHref, buildHref, runHref } from './links.js';
 import type { Page, Visit } from './page.js';
 import { pageOf } from './paging.js';
 import { badge, copyLines, note, problem, runLink } from './widgets.js';
 import { clip, formatNumber, formatTime } from './wording.js';
 
 const CAUSES_PER_PAGE = 25;
-const MAX_CHANGES = 50;
-const MAX_CONSEQUENCES = 100;
 const EXPLAIN_TIMEOUT_MS = 60_000;
 
-const { Kind } = admin.Change;
-const KIND_NAMES = new Map([
-  [Kind.INPUT, 'Input'],
-  [Kind.ARGUMENT, 'Argument'],
-  [Kind.ENVIRONMENT, 'Variable'],
-  [Kind.PLATFORM, 'Platform'],
-  [Kind.OUTPUT, 'Output'],
-]);
+/** An input's value is its digest, which leads to the file as that run had it. */
+function valueOf(
+  { kind, name }: admin.IChange,
+  value: string,
+  run: admin.IActionRun | null | undefined,
+): Content {
+  const [, hash, size = ''] = /^([0-9a-f]+)\/(\d{1,15})$/.exec(value) ?? [];
+  if (kind !== admin.Change.Kind.INPUT || !hash || !run?.action) return clip(value);
+  const {
+    routeKey,
+    digest: { fn },
+  } = actionOf(run);
+  if (!fn.isHash(hash)) return value;
+  const file = { routeKey, digest: Digest.parseText(fn, hash, size) };
+  return html`<a href="${blobHref('file', file, { build: run.buildId, name })}">${value}</a>`;
+}
 
-function changeItem({ kind, name, before, after }: admin.IChange): Html {
+function changeItem(change: admin.IChange, { run, previous }: admin.IExplainedAction): Html {
+  const { kind, name, before, after } = change;
   return html`<li>
-    <p><span class="muted">${KIND_NAMES.get(kind ?? Kind.OTHER)}</span> <code>${clip(name ?? '')}</code></p>
-    ${before != null && html`<del>${clip(before)}</del>`} ${after != null && html`<ins>${clip(after)}</ins>`}
+    <p>
+      <span class="muted">${NOUNS[kind ?? admin.Change.Kind.OTHER]}</span> <code>${clip(name ?? '')}</code>
+    </p>
+    ${before != null && html`<del>${valueOf(change, before, previous)}</del>`}
+    ${after != null && html`<ins>${valueOf(change, after, run)}</ins>`}
   </li>`;
 }
 
-function consequenceList(consequences: readonly admin.IExplainedAction[]): Content {
-  if (consequences.length === 0) return undefined;
-  const rows = consequences.slice(0, MAX_CONSEQUENCES).map(
-    ({ run, summary }) =>
+function consequenceList({ consequences, moreConsequences }: admin.IExplainedAction): Content {
+  if (!consequences?.length) return undefined;
+  const rows = consequences.map(
+    ({ run, summary, sharesCause }) =>
       run &&
       html`<tr>
         <td>${runLink(run)}</td>
-        <td class="muted">${clip(summary ?? '')}</td>
+        <td class="muted">${sharesCause ? 'for the same reason' : clip(summary ?? '')}</td>
       </tr>`,
   );
-  const unlisted = consequences.length - rows.length;
+  const unlisted = moreConsequences ?? 0;
   return html`<details>
-    <summary>${formatCount(consequences.length, 'more action')} ran because of this</summary>
+    <summary>${formatCount(rows.length + unlisted, 'more action')} ran because of this</summary>
     <table>
       <tbody>
         ${rows}
@@ -55,33 +68,31 @@ function consequenceList(consequences: readonly admin.IExplainedAction[]): Conte
 function causeCard(cause: admin.IExplainedAction): Html {
   const { run, previous } = cause;
   const changes = cause.changes ?? [];
-  const unlisted = (cause.moreChanges ?? 0) + Math.max(changes.length - MAX_CHANGES, 0);
+  const unlisted = cause.moreChanges ?? 0;
   return html`<section class="card cause">
     <header>
-      <h2>${run && [badge(run), ' ', runLink(run)]}</h2>
-      ${previous?.action && html`<a href="${runHref(previous)}">Its last run, ${formatTime(previous.startedAtMs ?? 0)}</a>`}
-    </header>
-    <p class="reason">
-      ${clip(cause.summary ?? '')}
+      <h2>${clip(cause.summary ?? '')}</h2>
       ${cause.isNondeterministic && html`<span class="badge missed">Not deterministic</span>`}
-    </p>
+    </header>
+    <div class="subject">
+      <span>${run && [badge(run), ' ', runLink(run)]}</span>
+      ${previous?.action && html`<a href="${runHref(previous)}">Its last run, ${formatTime(previous.startedAtMs ?? 0)}</a>`}
+    </div>
     ${
       changes.length > 0 &&
       html`<ul class="changes">
-        ${changes.slice(0, MAX_CHANGES).map(changeItem)}
+        ${changes.map((change) => changeItem(change, cause))}
       </ul>`
     }
-    ${unlisted > 0 && note(`And ${formatCount(unlisted, 'more change')}.`)}
-    ${consequenceList(cause.consequences ?? [])}
+    ${unlisted > 0 && note(`And ${formatCount(unlisted, 'more change')}.`)} ${consequenceList(cause)}
   </section>`;
 }
 
 function explanationView({ causes, notes }: admin.IExplanation, query: URLSearchParams): Html {
   const { items, links } = pageOf(query, causes ?? [], CAUSES_PER_PAGE);
   return html`
-    ${notes?.map((text) => html`<p class="card note">${clip(text)}</p>`)}
-    ${items.length === 0 && html`<p class="card note">Nothing ran, so there is nothing to explain.</p>`}
-    ${items.map(causeCard)} ${links}
+    ${items.length === 0 && html`<p class="card note">There are no misses to explain.</p>`}
+    ${items.map(causeCard)} ${links} ${notes?.map((text) => html`<p class="card note">${clip(text)}</p>`)}
   `;
 }
 

@@ -11,12 +11,13 @@ import { formatClock, formatDay, formatHitRate, formatNumber, formatTime } from 
 const MINUTE_MS = 60_000;
 const RECENT_BUILDS = 8;
 const RANGES = [
+  { name: 'minutes', text: '10 minutes', bucketMs: MINUTE_MS / 6, count: 60, formatTick: formatClock },
   { name: 'hour', text: 'Hour', bucketMs: MINUTE_MS, count: 60, formatTick: formatClock },
   { name: 'day', text: 'Day', bucketMs: 30 * MINUTE_MS, count: 48, formatTick: formatClock },
   { name: 'week', text: 'Week', bucketMs: 180 * MINUTE_MS, count: 56, formatTick: formatDay },
 ] as const;
 const BYTE_SERIES = [
-  ['localBytes', 'hit', 'From this machine'],
+  ['localBytes', 'hit', 'Served locally'],
   ['downloadedBytes', 'executed', 'Downloaded'],
   ['uploadedBytes', 'uploaded', 'Uploaded'],
 ] as const;
@@ -97,7 +98,9 @@ export function overviewPage({ query, traffic, records, clock }: Visit): Page {
   const samples = traffic.samples();
   const nowMs = clock.nowMs();
   const ageMs = nowMs - (samples[0]?.startMs ?? nowMs);
-  const fitting = ageMs < 60 * MINUTE_MS ? RANGES[0] : RANGES[1];
+  // Someone who has just begun gets a chart that their first builds fill.
+  const fitting =
+    RANGES.slice(0, 2).find(({ bucketMs, count }) => ageMs < bucketMs * (count - 1)) ?? RANGES[2];
   const range = RANGES.find(({ name }) => name === query.get('range')) ?? fitting;
   const buckets = bucketsOf(samples, nowMs, range);
   const total = totalOf(buckets);
@@ -111,7 +114,7 @@ export function overviewPage({ query, traffic, records, clock }: Visit): Page {
   const builds = buildTable(records.builds().slice(0, RECENT_BUILDS));
   const body = html`
     <header class="heading">
-      <h1>The last ${range.name}</h1>
+      <h1>The last ${range.text.toLowerCase()}</h1>
       ${choices('Time range', ranges)}
     </header>
     ${tiles([

@@ -44,10 +44,10 @@ code { white-space: pre-wrap; }
 .top > div { display: flex; flex-wrap: wrap; align-items: center; gap: 0 24px; }
 .brand { display: flex; align-items: center; gap: 8px; height: 46px; font-size: 15px; font-weight: 600; }
 .sections, .tabs { display: flex; gap: 20px; }
-.sections { flex: 1; }
+.sections { flex: 1; gap: 8px; }
 .tabs { border-bottom: 1px solid var(--line); }
 .sections a, .tabs a { margin-bottom: -1px; border-bottom: 2px solid transparent; color: var(--muted); }
-.sections a { padding: 13px 2px 11px; }
+.sections a { padding: 13px 8px 11px; outline-offset: -3px; }
 .tabs a { padding: 2px 2px 8px; }
 :is(.sections, .tabs) a:is(:hover, [aria-current='true']) { color: var(--text); text-decoration: none; }
 :is(.sections, .tabs) a[aria-current='true'] { border-color: var(--link); }
@@ -65,7 +65,7 @@ main:focus-visible { outline: none; }
 .card > :only-child { border-radius: 7px; }
 p.card > * { border: 0; }
 .failure { border-color: color-mix(in srgb, var(--red-fill) 55%, var(--card)); }
-.note, .problem, .reason, summary { padding: 10px 16px; }
+.note, .problem, .subject, summary { padding: 10px 16px; }
 .problem { color: var(--red); }
 summary { cursor: pointer; color: var(--muted); }
 summary:hover { color: var(--text); }
@@ -119,11 +119,9 @@ td.number, .unbroken { white-space: nowrap; font-size: 12.5px; }
 rect { fill: var(--fill); }
 .timeline td { padding-block: 4px; }
 .timeline tr > :first-child { width: 104px; }
-.timeline .track { width: 44%; padding-block: 0; padding-left: 16px; }
-.track svg {
-  display: block; width: 100%; height: 29px; border-right: 1px solid var(--line);
-  background: linear-gradient(to right, var(--line) 1px, transparent 1px) 0 0 / 25% 100%;
-}
+.timeline .track { width: 38%; padding-block: 0; padding-left: 16px; }
+td.track { background: linear-gradient(to right, var(--line) 1px, transparent 1px) 0 0 / 25% 100% content-box; }
+.track svg { display: block; width: 100%; height: 29px; }
 
 .chart { display: grid; grid-template-columns: auto minmax(0, 1fr); gap: 6px 10px; padding: 20px 16px 10px; }
 .chart svg { width: 100%; height: 150px; overflow: visible; }
@@ -146,9 +144,12 @@ pre { padding: 12px 16px; background: var(--inset); tab-size: 4; }
 .copy dd { display: flex; flex: 1; align-items: baseline; gap: 12px; }
 .copy code { flex: 1; user-select: all; word-break: break-all; }
 .copy button { min-width: 64px; padding-block: 1px; }
+.subject { display: flex; flex-wrap: wrap; justify-content: space-between; gap: 4px 12px; }
+.cause h2::first-letter { text-transform: uppercase; }
 .changes { display: grid; gap: 10px; padding: 10px 16px 14px; list-style: none; }
+.cause td:first-child { width: 40%; }
 .changes p { margin-bottom: 4px; }
-del, ins { display: block; padding: 2px 10px 2px 26px; text-indent: -16px; text-decoration: none; white-space: pre-wrap; }
+del, ins { display: block; padding: 2px 10px 2px 26px; text-indent: -16px; text-decoration: none; white-space: pre-wrap; word-break: break-all; }
 del { background: color-mix(in srgb, var(--red-fill) 12%, transparent); }
 ins { background: color-mix(in srgb, var(--green-fill) 12%, transparent); }
 del::before { content: '− '; color: var(--red); }
@@ -156,6 +157,7 @@ ins::before { content: '+ '; color: var(--green); }
 
 @media (max-width: 860px) {
   .wide { display: none; }
+  tr > .number:not(.wide) { padding-right: 16px; }
 }
 @media (max-width: 640px) {
   .top > div, main { padding-inline: 12px; }
@@ -167,9 +169,10 @@ ins::before { content: '+ '; color: var(--green); }
   .tiles dd { font-size: 16px; }
   .copy div { display: block; }
   .settings th { width: 42%; }
+  .cause tr { display: grid; padding-block: 6px; }
+  .cause tr td:is(:first-child, :last-child) { width: auto; padding: 0 16px; }
   input[type='search'] { flex: 1; }
   .timeline tr { display: grid; grid-template-columns: 96px minmax(0, 1fr) auto; }
-  .timeline .number { padding-right: 16px; }
   .timeline .track { grid-column: 1 / -1; width: auto; padding-bottom: 6px; }
   .track svg { height: 14px; }
 }

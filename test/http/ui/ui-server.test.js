@@ -165,6 +165,7 @@ describe('the page, over HTTP', function () {
     await new Invocation(client, 'older', 'local').update(action, await resultOf('old'), '//:many');
     await new Invocation(client, 'newer', 'local').update(action, await resultOf('new'), '//:many');
     assert.match((await getBlob('action', LOCAL, action, { build: 'newer' })).text, /out29.*never uploaded/);
+    assert.doesNotMatch((await getBlob('action', LOCAL, action)).text, /clientd run/);
     assert.match(
       (await getBlob('action', LOCAL, action, { build: 'older' })).text,
       /did not keep 12 more outputs/,
