@@ -77,8 +77,12 @@ export class BazelArguments {
     return valuesIn(this.options, name);
   }
 
-  get rcFiles(): string[] {
-    return valuesIn(this.head, 'bazelrc');
+  startupValuesOf(name: string): string[] {
+    return valuesIn(this.head, name);
+  }
+
+  hasStartupSwitch(name: string): boolean {
+    return this.head.includes(`--${name}`);
   }
 
   hasOptionLike(pattern: RegExp): boolean {

@@ -3,7 +3,7 @@ import type { Locations } from '../config/locations.js';
 import { LogFolder } from '../insight/explain/log-folder.js';
 import type { BazelArguments } from './bazel-arguments.js';
 import { findBazelVersion } from './doctor/bazel-version.js';
-import { Bazelrc } from './doctor/bazelrc.js';
+import { Bazelrc, type Flag } from './doctor/bazelrc.js';
 import { findProgram } from './doctor/find-program.js';
 import { readText } from './doctor/read-text.js';
 import { findWorkspace } from './find-workspace.js';
@@ -11,6 +11,7 @@ import { findWorkspace } from './find-workspace.js';
 const LOGGED_COMMANDS = new Set(['build', 'coverage', 'run', 'test']);
 /** Bazel refuses to write two logs. */
 const LOG_FLAG = /execution_log_(?:compact|binary|json)_file/;
+const DIGEST_OPTION = 'unix_digest_hash_attribute_name';
 const RECENT_LABEL = /^(?:latest|last_green|last_rc|rolling|7\.[x*])$/;
 
 /** 7.4 has the flag by this name, and the format that is read. A flag that Bazel lacks would fail the build. */
@@ -25,29 +26,54 @@ async function canWriteLog(workspace: string): Promise<boolean> {
   return RECENT_LABEL.test(label) || Number(major) > 7 || (Number(major) === 7 && Number(minor) >= 4);
 }
 
-/** When in doubt, as for a line of another command or a file that Bazel is told to skip, it says yes. */
-async function choosesOwnLog(args: BazelArguments, workspace: string, home: string): Promise<boolean> {
-  if (args.hasOptionLike(LOG_FLAG)) return true;
-  if (LOG_FLAG.test((await readText(join(workspace, 'tools/bazel'))) ?? '')) return true;
+async function readRcFlags(args: BazelArguments, workspace: string, home: string): Promise<Flag[]> {
+  if (args.hasStartupSwitch('ignore_all_rc_files')) return [];
+  const unless = (name: string, file: string): string[] => (args.hasStartupSwitch(name) ? [] : [file]);
+  const files = [
+    ...unless('nosystem_rc', '/etc/bazel.bazelrc'),
+    ...unless('noworkspace_rc', join(workspace, '.bazelrc')),
+    ...unless('nohome_rc', join(home, '.bazelrc')),
+    ...(process.env.BAZELRC?.split(',') ?? []),
+    ...args.startupValuesOf('bazelrc'),
+  ];
   const rc = new Bazelrc(workspace);
-  const named = [...(process.env.BAZELRC?.split(',') ?? []), ...args.rcFiles].map((file) => resolve(file));
-  const files = ['/etc/bazel.bazelrc', join(workspace, '.bazelrc'), join(home, '.bazelrc'), ...named];
-  for (const file of new Set(files)) await rc.read(file);
+  for (const file of new Set(files)) await rc.read(resolve(file));
+  return rc.flags;
+}
+
+/** When in doubt, as for a line of another command, it says yes. */
+function choosesOwnLog(args: BazelArguments, rcFlags: readonly Flag[]): boolean {
   const configs = new Set(['', 'linux', ...args.valuesOf('config')]);
   for (const config of configs) {
-    for (const { name, value } of rc.flags.filter((flag) => flag.config === config)) {
+    for (const { name, value } of rcFlags.filter((flag) => flag.config === config)) {
       if (LOG_FLAG.test(name)) return true;
       if (name === 'config') configs.add(value);
     }
   }
-  return false;
+  return args.hasOptionLike(LOG_FLAG);
 }
 
-/** The flag that has Bazel write an execution log for `explain`, unless that could get in the user's way. */
-export async function logFlags(args: BazelArguments, locations: Locations): Promise<string[]> {
+/** It is a startup option, so adding it here would restart a server that plain `bazel` started. */
+function takesDigestsFromMount(args: BazelArguments, rcFlags: readonly Flag[]): boolean {
+  const inRc = rcFlags.findLast(({ name }) => name === DIGEST_OPTION)?.value;
+  return (args.startupValuesOf(DIGEST_OPTION).at(-1) ?? inRc ?? '').startsWith('user.checksum.');
+}
+
+/**
+ * The flag that has Bazel write an execution log for `explain`, unless that could get in the user's way. For the
+ * log Bazel hashes each output without asking the Output Service, which would download those at a cluster.
+ */
+export async function logFlags(
+  args: BazelArguments,
+  locations: Locations,
+  hasRemoteOutputs: boolean,
+): Promise<string[]> {
   const workspace = LOGGED_COMMANDS.has(args.command ?? '') ? await findWorkspace() : undefined;
   if (workspace === undefined || !(await canWriteLog(workspace))) return [];
-  if (await choosesOwnLog(args, workspace, locations.home)) return [];
+  const rcFlags = await readRcFlags(args, workspace, locations.home);
+  if (hasRemoteOutputs && !takesDigestsFromMount(args, rcFlags)) return [];
+  const wrapper = (await readText(join(workspace, 'tools/bazel'))) ?? '';
+  if (choosesOwnLog(args, rcFlags) || LOG_FLAG.test(wrapper)) return [];
   const file = await new LogFolder(locations.cacheDirectory).create(Date.now());
   return file ? [`--execution_log_compact_file=${file}`] : [];
 }

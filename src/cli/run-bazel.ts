@@ -1,6 +1,7 @@
 import { StatusError, failedPrecondition } from '../base/status-error.js';
 import { parseEndpoint } from '../config/endpoint.js';
 import { type Locations, findLocations } from '../config/locations.js';
+import type { admin } from '../reapi/messages.js';
 import { BazelArguments } from './bazel-arguments.js';
 import { logFlags } from './bazel-log-flags.js';
 import { cleanFlags } from '../daemon/bazel-flags.js';
@@ -18,8 +19,11 @@ function warn(message: string): void {
   console.error(`clientd: ${printable(message)}`);
 }
 
-async function chooseFlags(args: BazelArguments, locations: Locations): Promise<string[]> {
-  const status = await DaemonClient.with((daemon) => daemon.status());
+async function chooseFlags(
+  args: BazelArguments,
+  status: admin.Status,
+  locations: Locations,
+): Promise<string[]> {
   if (status.mountProblem) warn(`outputs stay on the disk, as there is no mount: ${status.mountProblem}`);
   const served = { socketPath: defaultSocketPath(), mountPath: status.mountPath || undefined };
   if (args.command === 'clean') return cleanFlags(served);
@@ -50,10 +54,17 @@ async function chooseFlags(args: BazelArguments, locations: Locations): Promise<
 }
 
 /** A build that goes past the daemon is not in its history, so nothing would read the log. */
-async function chooseLogFlags(args: BazelArguments, locations: Locations): Promise<string[]> {
+async function chooseLogFlags(
+  args: BazelArguments,
+  status: admin.Status,
+  locations: Locations,
+): Promise<string[]> {
   if (args.endpoints.length > 0 && !args.mentionsSocket(defaultSocketPath())) return [];
+  const isLocal =
+    status.clusters.length === 0 || /^local(\/|$)/.test(args.valueOf('remote_instance_name') ?? '');
+  const isLazy = status.mountPath !== '' && args.valueOf('experimental_remote_output_service') !== '';
   try {
-    return await logFlags(args, locations);
+    return await logFlags(args, locations, isLazy && !isLocal);
   } catch (error) {
     warn(`this build keeps no execution log for "clientd explain": ${StatusError.from(error).message}`);
     return [];
@@ -65,8 +76,12 @@ export async function runBazel(words: readonly string[]): Promise<void> {
   const locations = findLocations(process.env);
   const args = new BazelArguments(words, locations.home);
   if (args.takesBuildFlags || args.mentionsSocket(defaultSocketPath())) await ensureRunning(locations);
-  const flags = args.takesBuildFlags ? await chooseFlags(args, locations) : [];
-  flags.push(...(await chooseLogFlags(args, locations)));
+  const flags: string[] = [];
+  if (args.takesBuildFlags) {
+    const status = await DaemonClient.with((daemon) => daemon.status());
+    flags.push(...(await chooseFlags(args, status, locations)));
+    flags.push(...(await chooseLogFlags(args, status, locations)));
+  }
   for (const program of ['bazel', 'bazelisk']) {
     const errno = replaceProcess(program, args.with(flags));
     if (errno !== 'ENOENT') throw failedPrecondition(`cannot run ${program} from PATH: ${errno}`);

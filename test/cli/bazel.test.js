@@ -2,7 +2,9 @@ import assert from 'node:assert/strict';
 import { mkdirSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { BazelArguments } from '#clientd/cli/bazel-arguments.js';
+import { startDaemon } from '../fixtures/daemon.js';
 import { createHome } from '../fixtures/home.js';
+import { requireFuse } from '../fixtures/tools.js';
 
 describe('BazelArguments', () => {
   const parse = (line) => new BazelArguments(line.split(' '), '/h');
@@ -34,6 +36,14 @@ describe('clientd bazel', () => {
   });
   afterEach(() => user.close());
 
+  const write = (name, text) => writeFileSync(join(user.home, name), text);
+  const asksForLog = async (...args) => {
+    const { stdout } = await user.clientd(['bazel', ...args], {
+      env: { PATH: `${bin}:${process.env.PATH}` },
+    });
+    return stdout.includes(`--execution_log_compact_file=${user.cacheDirectory}/execution-logs/`);
+  };
+
   it('hands over arguments, input and the exit code', async () => {
     symlinkSync('/bin/sh', join(bin, 'bazelisk'));
     const args = ['bazel', '-c', 'read line; echo "$line $0"; exit 7', '--version'];
@@ -43,13 +53,6 @@ describe('clientd bazel', () => {
 
   it('asks for an execution log, unless the user has a log or Bazel is too old', async () => {
     symlinkSync('/bin/echo', join(bin, 'bazel'));
-    const write = (name, text) => writeFileSync(join(user.home, name), text);
-    const asksForLog = async (...args) => {
-      const { stdout } = await user.clientd(['bazel', ...args], {
-        env: { PATH: `${bin}:${process.env.PATH}` },
-      });
-      return stdout.includes(`--execution_log_compact_file=${user.cacheDirectory}/execution-logs/`);
-    };
     write('MODULE.bazel', '');
     write('.bazelrc', 'build:ci --config=logs\ntest:logs --execution_log_json_file=/x\n');
     assert.equal(await asksForLog('build'), false, 'an unknown version');
@@ -60,6 +63,25 @@ describe('clientd bazel', () => {
     assert.equal(await asksForLog('test', '--config', 'ci'), false);
     assert.equal(await asksForLog('build', '--execution_log_compact_file='), false);
     assert.equal(await asksForLog('info'), false);
+  }).timeout(60_000);
+
+  it('asks for no execution log that would download lazy outputs', async function () {
+    requireFuse(this);
+    const cluster = await startDaemon({ config: { mount: false } });
+    try {
+      symlinkSync('/bin/echo', join(bin, 'bazel'));
+      mkdirSync(join(user.home, '.config/clientd'), { recursive: true });
+      write('.config/clientd/clientd.json', JSON.stringify({ clusters: { '': cluster.url } }));
+      write('MODULE.bazel', '');
+      write('.bazelversion', '9.0.0');
+      assert.equal(await asksForLog('build'), false);
+      assert.equal(await asksForLog('build', '--remote_instance_name=local'), true);
+      write('.bazelrc', 'startup --unix_digest_hash_attribute_name=user.checksum.sha256\n');
+      assert.equal(await asksForLog('build'), true);
+      assert.equal(await asksForLog('--ignore_all_rc_files', 'build'), false);
+    } finally {
+      await cluster.close();
+    }
   }).timeout(60_000);
 
   it('exits with 127 when there is no Bazel', async () => {

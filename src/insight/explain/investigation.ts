@@ -20,12 +20,15 @@ const COMPARE_UNTIL_MS = 40_000;
 
 const UNSEEN_NOTES = {
   inputs:
-    'Some input trees cannot be seen: a build that only uses the cache sends none, and others may be evicted. ' +
-    'Run both builds with "clientd bazel", which keeps Bazel\'s execution log.',
+    'Some input trees cannot be seen: a build that only uses the cache sends none, and others may be evicted.',
   action:
     'Some commands cannot be seen: a hit, or a miss whose result is not uploaded, sends only a digest, and ' +
-    'others may be evicted. Run both builds with "clientd bazel", which keeps Bazel\'s execution log.',
+    'others may be evicted.',
 };
+const LOG_ADVICE =
+  'To see more, run both builds with "clientd bazel", which keeps Bazel\'s execution log. That takes Bazel 7.4, ' +
+  'named in .bazelversion, and with a cluster this line in .bazelrc: ' +
+  'startup --unix_digest_hash_attribute_name=user.checksum.sha256';
 
 export interface Sources {
   readonly records: BuildRecords;
@@ -111,6 +114,7 @@ export class Investigation {
     }
     const findings = new Map<Miss, Finding>();
     const reached = new Set(wanted);
+    let isAnyUnseen = false;
     for (let round = wanted; round.length > 0;) {
       const next: Miss[] = [];
       await mapInGroups(round, async (miss) => {
@@ -118,6 +122,7 @@ export class Investigation {
         if (miss.previous && this.inquiry.elapsedMs > COMPARE_UNTIL_MS) return;
         const difference = await examine(miss, this.sources.reader);
         if (difference.unseen) this.inquiry.note(UNSEEN_NOTES[difference.unseen]);
+        isAnyUnseen ||= difference.unseen !== undefined;
         await this.inquiry.pause();
         const finding = conclude(miss, difference, producers);
         findings.set(miss, finding);
@@ -127,6 +132,7 @@ export class Investigation {
       });
       round = next;
     }
+    if (isAnyUnseen) this.inquiry.note(LOG_ADVICE);
     const skipped = reached.size - findings.size;
     if (skipped > 0) this.inquiry.note(`There was no time to compare ${skipped} misses. Name a target.`);
     return findings;
