@@ -20,7 +20,7 @@ import { UploadSender, type UploadTarget } from './upload-sender.js';
 const DEFAULT_MAX_SIZE_BYTES = 5 * 1024 ** 3;
 const MAX_UPLOADS = 200_000;
 /** Bazel gives up on a call after 60 s, and would then not learn the cause. */
-export const WAIT_FOR_ROOM_MS = 30_000;
+const WAIT_FOR_ROOM_MS = 30_000;
 const LANES = 8;
 const MAX_BATCH_BLOBS = 256;
 const MAX_TARGETS = 16;
@@ -183,6 +183,8 @@ export class UploadQueue {
   }
 
   private noteWriter({ headers }: Call): void {
+    // A shared cluster's queue holds guests' uploads too, which would borrow the owner's credentials.
+    if (this.link?.config.shared) return;
     // The metadata names one call's action, and would be wrong on another's upload.
     this.writerHeaders = new Map([...headers].filter(([name]) => name !== REQUEST_METADATA));
   }

@@ -4,13 +4,13 @@ import { Code, StatusError, hasCode, invalidArgument, unavailable } from '../bas
 import type { Blob } from '../reapi/blob-access.js';
 import type { Call } from '../reapi/call.js';
 import type { Digest } from '../reapi/digest.js';
+import { verifiedChunks } from '../reapi/verified-chunks.js';
 import type { BlobStore } from '../store/blob-store.js';
 import { SMALL_BLOB_BYTES } from '../upstream/batching-blobs.js';
 import { retry } from '../upstream/retry.js';
 import { answerOf, chunksOf, fill, gather } from './blob-chunks.js';
 import { createWriterSoon } from './create-writer-soon.js';
 import type { BlobSource } from './download.js';
-import { verifiedChunks } from '../reapi/verified-chunks.js';
 
 /** Stores an upload and then sends it on, so that a cluster gets only checked bytes and a retry has its source. */
 export class WriteThrough {
@@ -27,11 +27,12 @@ export class WriteThrough {
       return;
     }
     const writer = await createWriterSoon(this.store, digest, call.signal).catch(unlessFull);
-    if (!writer)
+    if (!writer && !this.store.contains(digest))
       return this.target.blobs.write(digest, verifiedChunks(digest, chunks, invalidArgument), call);
     const release = this.store.hold(digest);
     try {
-      await fill(writer, chunks, call);
+      // The copy here may be another route's, so it is sent only for a caller who has shown the bytes.
+      await (writer ? fill(writer, chunks, call) : check(digest, chunks));
       await this.sendStored(digest, call);
     } finally {
       release();
@@ -55,7 +56,7 @@ export class WriteThrough {
       await this.store.put(digest, bytes);
     } catch (error) {
       unlessFull(error);
-      await gather(digest, verifiedChunks(digest, Readable.from([bytes]), invalidArgument));
+      await check(digest, Readable.from([bytes]));
     }
   }
 
@@ -69,6 +70,11 @@ export class WriteThrough {
       blob.close();
     }
   }
+}
+
+async function check(digest: Digest, chunks: AsyncIterable<Uint8Array>): Promise<void> {
+  const verified = verifiedChunks(digest, chunks, invalidArgument)[Symbol.asyncIterator]();
+  while (!(await verified.next()).done);
 }
 
 function unlessFull(error: unknown): undefined {

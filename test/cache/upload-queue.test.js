@@ -83,6 +83,22 @@ describe('background uploads', () => {
     assert.ok(world.cluster.calls('batchUpdateBlobs') < 30);
   });
 
+  it("does not lend the owner's token to a guest's upload", async () => {
+    await world.restart({ clusters: [{ ...config(), shared: true }] });
+    queue().pause('for the test');
+    const theirs = randomBlob(100);
+    const guest = world.rig.cache.forGuests({ mayWrite: true }).resolve('main');
+    await guest.blobs.write(theirs.digest, chunked(theirs.bytes), call());
+    await write(randomBlob(100), withToken('Bearer owner'));
+    queue().wake();
+    assert.equal((await flushed()).waiting, 0);
+    assert.ok(await isThere(theirs));
+    assert.deepEqual(
+      world.cluster.log.flatMap(({ metadata }) => metadata.get('authorization')),
+      [],
+    );
+  });
+
   it('refuses wrong bytes, and does not send what the cluster has', async () => {
     await assert.rejects(write({ ...randomBlob(MIB), bytes: Buffer.alloc(MIB) }), {
       code: Code.INVALID_ARGUMENT,

@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict';
-import { Code } from '#clientd/base/status-error.js';
+import { Code, resourceExhausted } from '#clientd/base/status-error.js';
 import { MIB, assertBytes, call, chunked, randomBlob, read, useCluster } from './rig.js';
 
 describe('uploading through the cache', () => {
@@ -49,6 +49,16 @@ describe('uploading through the cache', () => {
       failures.map((failure) => failure?.code),
       [undefined, Code.INVALID_ARGUMENT, undefined],
     );
+  });
+
+  it('sends its own copy only for the right bytes when it has no room for a second', async () => {
+    const blob = randomBlob(3 * MIB);
+    await world.rig.store.put(blob.digest, blob.bytes);
+    world.rig.store.createWriter = () => Promise.reject(resourceExhausted('the disk is full'));
+    await assert.rejects(write({ ...blob, bytes: Buffer.alloc(3 * MIB) }), { code: Code.INVALID_ARGUMENT });
+    assert.equal(world.cluster.calls(), 0);
+    await write(blob);
+    assertBytes(await read(world.direct, blob.digest), blob.bytes);
   });
 
   it('passes a blob that cannot be stored through, verified', async () => {
