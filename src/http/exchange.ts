@@ -37,9 +37,14 @@ export class Exchange {
     this.method = request.method ?? '';
     const abandoned = new AbortController();
     this.call = ownCall(abandoned.signal);
-    response.once('close', () => {
+    const { socket } = request;
+    const leave = (): void => {
+      socket.off('close', leave);
       if (!response.writableFinished) abandoned.abort(cancelled('the client has gone'));
-    });
+    };
+    response.once('close', leave);
+    // A response that waits behind another on its connection hears of no close.
+    if (!response.socket) socket.setMaxListeners(0).once('close', leave);
     // Stored bytes are anybody's, and must never run as a page of this origin.
     response.setHeader('x-content-type-options', 'nosniff');
   }

@@ -84,6 +84,19 @@ describe('the HTTP cache', () => {
     await expect(404, undefined, 'HEAD', cas('absent'));
   });
 
+  it('ends the pipelined requests of a client that has left', async () => {
+    await put('/pipelined', noise('pipelined', 100_000));
+    // More in all than the server has places for.
+    for (let round = 0; round < 12; round++) {
+      const socket = dial(Number(new URL(url).port), '127.0.0.1');
+      socket.write('GET /pipelined HTTP/1.1\r\nHost: localhost\r\n\r\n'.repeat(300));
+      await once(socket, 'readable');
+      await once(socket.destroy(), 'close');
+      await get('/status');
+    }
+    await Promise.all(Array.from({ length: 100 }, () => get('/pipelined')));
+  });
+
   it('takes and gives zstd', async () => {
     const zstd = Zstd.available();
     const bytes = Buffer.alloc(2 * MIB, 'squeeze');
