@@ -30,7 +30,7 @@ import type { Seek } from './tree/sparse-file.js';
 import type { NewNode, RenameMode, WritableTree } from './tree/writable-tree.js';
 
 /** The most that one `read` returns. */
-export const MAX_READ_BYTES = 1024 * 1024;
+const MAX_READ_BYTES = 1024 * 1024;
 
 /** Cookies 1 and 2 are left to the driver, for `.` and `..`. */
 const FIRST_COOKIE = 3;
@@ -230,7 +230,22 @@ export class FileSystem {
     }
     const isPinned = this.parts.routes.byKey(node.route).isOnlyCopyHere(node.digest);
     const content = { kind: 'blob', digest: node.digest, route: node.route, isPinned } as const;
-    return this.create(parent, name, { mode: FileType.FILE | node.permissions, owner, mtime, content });
+    const linked = this.create(parent, name, {
+      mode: FileType.FILE | node.permissions,
+      owner,
+      mtime,
+      content,
+    });
+    // A chunk within another blob can be pinned only once it is stored, which opening it does.
+    if (isPinned && !this.parts.blobs.isHere(node))
+      this.parts.blobs
+        .withBlob(
+          node,
+          () => this.pathOf(linked.id),
+          () => {},
+        )
+        .catch(() => {});
+    return linked;
   }
 
   unlink(parent: number, name: ByteString): void {

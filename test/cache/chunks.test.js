@@ -194,13 +194,13 @@ describe('chunks', function () {
     assert.equal(await blobFiles(), before);
   });
 
-  it('keeps a chunk that is opened as a file after its blob is evicted', async function () {
+  it('keeps a chunk that is linked as a file after its blob is evicted', async function () {
     requireFuse(this);
     const bytes = fresh(3 * MIB);
     const digest = await client.put(bytes, { instance: 'local' });
     const [first, second] = await split(digest, 'local');
     const file = `$MOUNT/cas/local/blobs/file/${blobName(first)}`;
-    await daemon.shell(`ln "${file}" "$MOUNT/scratch/chunk"; head -c1 "${file}"`);
+    await daemon.shell(`ln "${file}" "$MOUNT/scratch/chunk"`);
     await daemon.run(daemon.node, [join(daemon.project, 'dist/cli/main.js'), 'gc', '--to', '0']);
     assert.deepEqual(await client.findMissing([digest, second], { instance: 'local' }), [digest, second]);
     assert.equal((await daemon.shell('openssl sha256 -r "$MOUNT/scratch/chunk"')).split(' ')[0], first.hash);

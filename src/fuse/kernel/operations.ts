@@ -27,7 +27,11 @@ import { MAX_BODY_BYTES, MAX_LISTED_ENTRY_BYTES, type Reply } from './reply.js';
 import type { Request } from './request.js';
 
 /** Fills in a reply. It runs just before the reply is sent, since all replies share a buffer. */
-export type Answer = (reply: Reply) => unknown;
+export interface Answer {
+  (reply: Reply): unknown;
+  /** Called instead if the request was given up on meanwhile. */
+  discard?(): void;
+}
 
 /** The request is valid only until the operation returns, so it must take what it needs first. */
 export type Operation = (request: Request) => Awaitable<Answer>;
@@ -116,10 +120,19 @@ export function createOperations(fs: FileSystem): ReadonlyMap<number, Operation>
     return EMPTY;
   };
 
+  const lookUp: Operation = (request) => {
+    const found = fs.lookup(request.nodeId, request.name(0));
+    if (!(found instanceof Promise)) return entryAnswer(found);
+    // The kernel never forgets a node that it was not given.
+    return found.then((node) =>
+      Object.assign(entryAnswer(node), { discard: () => node && fs.forget(node.id, 1) }),
+    );
+  };
+
   const sync: Operation = (request) => fs.sync(request.nodeId).then(() => EMPTY);
 
   return new Map<number, Operation>([
-    [Opcode.LOOKUP, (request) => answerWith(fs.lookup(request.nodeId, request.name(0)), entryAnswer)],
+    [Opcode.LOOKUP, lookUp],
     [Opcode.GETATTR, (request) => answerWith(fs.getAttributes(request.nodeId), attributesAnswer)],
     [
       Opcode.SETATTR,

@@ -125,7 +125,7 @@ export class Session {
     }
   }
 
-  private await<T>(
+  private await<T extends Answer | void>(
     unique: bigint,
     nodeId: number,
     pid: number,
@@ -137,7 +137,7 @@ export class Session {
     const fail = (error: unknown): void => this.failWith(unique, nodeId, error);
     pending
       .then(
-        (value) => this.endWait(unique) && proceed(value),
+        (value) => (this.endWait(unique) ? proceed(value) : value?.discard?.()),
         (error: unknown) => this.endWait(unique) && fail(error),
       )
       .catch(fail);
