@@ -13,7 +13,7 @@ const MAX_VERDICTS = 4096;
 const MAX_LOGIN_BYTES = 512;
 
 /** Each user's hash. A line that cannot be used lets nobody in, and is reported by its number alone. */
-export function parseHtpasswd(text: string, onBadLine: (problem: string) => void): Map<string, string> {
+function parseHtpasswd(text: string, onBadLine: (problem: string) => void): Map<string, string> {
   const hashes = new Map<string, string>();
   for (const [index, line] of text.split('\n').entries()) {
     if (/^\s*(#|$)/.test(line)) continue;

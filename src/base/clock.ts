@@ -1,6 +1,9 @@
 import { setTimeout } from 'node:timers/promises';
 import { StatusError } from './status-error.js';
 
+/** A longer timer would fire at once. */
+export const MAX_TIMER_MS = 2 ** 31 - 1;
+
 /** Passed in wherever something expires, so that a test can move time. */
 export interface Clock {
   /** Milliseconds since the epoch. */

@@ -1,8 +1,8 @@
 import { existsSync } from 'node:fs';
-import { isIPv6 } from 'node:net';
 import { join, resolve } from 'node:path';
 import { type Command, InvalidArgumentError, Option } from 'commander';
 import { invalidArgument } from '../base/status-error.js';
+import { hostAndPort } from '../config/host-and-port.js';
 
 const DEFAULT_PORT = 8080;
 
@@ -80,7 +80,7 @@ function amend(value: unknown, change: (section: Section) => Section): unknown {
 export function withFlags(config: unknown, flags: BazelRemoteFlags): unknown {
   const { dir, max_size: sizeGiB, htpasswd_file: htpasswd, tls_cert_file: cert, tls_key_file: key } = flags;
   const host = flags.host ?? (htpasswd ? '0.0.0.0' : '127.0.0.1');
-  const address = `${isIPv6(host) ? `[${host}]` : host}:${flags.port ?? DEFAULT_PORT}`;
+  const address = hostAndPort({ host, port: flags.port ?? DEFAULT_PORT });
   const namesAddress = flags.host !== undefined || flags.port !== undefined;
   return amend(config, ({ mount, cache, http, sharing }) => ({
     mount: dir ? (mount ?? false) : mount,

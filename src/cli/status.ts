@@ -20,11 +20,9 @@ const CREDENTIAL_SOURCES: Readonly<Record<string, string>> = {
   headers: 'credentials from the config',
   remembered: "a client's credentials remembered",
   netrc: 'credentials from netrc',
+  cloud: "credentials left to the cloud's library",
   none: 'no credentials',
 };
-
-/** A cloud's library does not tell the daemon which it has found, and a folder needs none. */
-const FINDS_OWN_CREDENTIALS = /^(?:s3|gs|azblob|file):/i;
 
 const timeOrNull = (timeMs: number | null | undefined): string | null =>
   timeMs ? new Date(timeMs).toISOString() : null;
@@ -107,9 +105,7 @@ function describeHealth({ outage, problem }: admin.ICluster): string {
 
 function describeCluster(cluster: admin.ICluster): string[] {
   const health = describeHealth(cluster);
-  const credentials = FINDS_OWN_CREDENTIALS.test(cluster.url ?? '')
-    ? ''
-    : `; ${describeCredentials(cluster)}`;
+  const credentials = cluster.url?.startsWith('file:') ? '' : `; ${describeCredentials(cluster)}`;
   return ['Cluster', `${cluster.prefix || '(default)'}, ${cluster.url}: ${health}${credentials}`];
 }
 

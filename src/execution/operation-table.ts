@@ -1,5 +1,5 @@
 import { LRUCache } from 'lru-cache';
-import type { Clock } from '../base/clock.js';
+import { type Clock, MAX_TIMER_MS } from '../base/clock.js';
 import { cancelled, invalidArgument, notFound, quote } from '../base/status-error.js';
 import { routedOperationName } from '../cache/route-address.js';
 import type { RouteOperations } from '../cache/route.js';
@@ -11,8 +11,6 @@ const MAX_FINISHED = 1000;
 const MAX_FINISHED_BYTES = 16 * 1024 * 1024;
 const MAX_PAGE_OPERATIONS = 1000;
 const MAX_PAGE_BYTES = 2 * 1024 * 1024;
-/** The longest that a timer can be. */
-const MAX_WAIT_MS = 2 ** 31 - 1;
 
 /** The operations in flight and the latest that have finished, by name. None outlives the daemon. */
 export class OperationTable {
@@ -76,7 +74,7 @@ export class OperationTable {
     call.signal.addEventListener('abort', end);
     if (timeout) {
       const timeoutMs = (timeout.seconds ?? 0) * 1000 + (timeout.nanos ?? 0) / 1e6;
-      this.clock.sleep(Math.min(Math.max(timeoutMs, 0), MAX_WAIT_MS), ended.signal).then(end, () => {});
+      this.clock.sleep(Math.min(Math.max(timeoutMs, 0), MAX_TIMER_MS), ended.signal).then(end, () => {});
     }
     try {
       for await (const { done } of operation.watch(ended.signal)) if (done) break;

@@ -1,5 +1,5 @@
 import type { Readable } from 'node:stream';
-import type { Clock } from '../base/clock.js';
+import { type Clock, MAX_TIMER_MS } from '../base/clock.js';
 import { errnoOf, unimplemented } from '../base/status-error.js';
 import type { re } from '../reapi/messages.js';
 import type { ActionRoot } from './action-root.js';
@@ -11,7 +11,6 @@ import { startFailure, supervisorScript } from './supervisor-script.js';
 /** The most waiting for downloads that a timeout overlooks. */
 const MAX_EXCUSED_MS = 60 * 60 * 1000;
 const MIN_CHECK_MS = 10;
-const MAX_TIMER_MS = 2 ** 31 - 1;
 /** For the watchdog to end the tree, and for a process that outlives its action to let go of a pipe. */
 const GRACE_MS = 2000;
 const MAX_REPORT_LENGTH = 4096;

@@ -2,6 +2,7 @@ import { setMaxListeners } from 'node:events';
 import type { ServerHttp2Stream } from 'node:http2';
 import { promisify } from 'node:util';
 import { unzip } from 'node:zlib';
+import { MAX_TIMER_MS } from '../base/clock.js';
 import {
   Code,
   StatusError,
@@ -20,8 +21,6 @@ const RESPONSE_HEADERS = {
   'content-type': 'application/grpc',
   'grpc-accept-encoding': 'identity,deflate,gzip',
 };
-/** A longer timer would fire at once. */
-const MAX_TIMER_MS = 2 ** 31 - 1;
 /** A client's own timer starts before ours, and its cancel may be what tells us of the deadline. */
 const TIMER_SLACK_MS = 2;
 /** Up to here, a copy costs less than a write of each part. */

@@ -234,8 +234,10 @@ export class Store implements BlobStore {
     return this.storing(digest, async () => {
       // Nothing is evicted for a blob that the cache could never hold.
       const mayFit = digest.sizeBytes <= this.budget.maxSizeBytes;
-      if (mayFit && !digest.isEmpty && !this.disk.tryClaim(digest.sizeBytes))
-        await this.disk.claim(digest.sizeBytes);
+      if (mayFit && !digest.isEmpty && !this.disk.tryClaim(digest.sizeBytes)) {
+        const claim = this.disk.claim(digest.sizeBytes);
+        await (signal ? untilAborted(claim, signal) : claim);
+      }
       return this.intake.createWriter(digest, signal);
     });
   }

@@ -32,7 +32,10 @@ export function openCluster(config: ClusterConfig, clock: Clock, timeouts = DEFA
       credentials.close();
       for (const part of [objects, relay, bes]) part?.close(reason);
     };
-    return { ...objects, relay, bes, credentialState: () => credentials.state(), close };
+    // A cloud's library finds its own, and does not tell which.
+    const credentialState = (): CredentialState =>
+      'bucket' in config.endpoint ? { source: 'cloud', expiresAtMs: undefined } : credentials.state();
+    return { ...objects, relay, bes, credentialState, close };
   }
   const prober = new GrpcProber(config, credentials, clock);
   return {

@@ -1,3 +1,4 @@
+import { MAX_TIMER_MS } from '../base/clock.js';
 import { Code, hasCode, unavailable } from '../base/status-error.js';
 import type { Call } from '../reapi/call.js';
 import type { longrunning, protobuf } from '../reapi/messages.js';
@@ -6,8 +7,6 @@ import type { GrpcChannel } from './grpc-channel.js';
 import type { UpstreamOperations } from './upstream.js';
 
 type OperationName = string | null | undefined;
-
-const MAX_TIMER_MS = 2 ** 31 - 1;
 
 /** A cluster's Operations service. Many have only WaitExecution, which can stand in for Get and Wait. */
 export class ReapiOperations implements UpstreamOperations {

@@ -1,8 +1,6 @@
+import { MAX_TIMER_MS } from '../base/clock.js';
 import { type StatusError, deadlineExceeded, unavailable } from '../base/status-error.js';
 import type { DownloadObserver } from '../reapi/call.js';
-
-/** The longest delay that a timer takes. */
-const MAX_TIMER_MS = 2 ** 31 - 1;
 
 /** Ends the wait of all of a blob's readers when nothing has arrived for too long. A slow download goes on. */
 export class StallWatch implements DownloadObserver {

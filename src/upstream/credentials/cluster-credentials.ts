@@ -28,7 +28,7 @@ export interface Grant extends Credential {
 
 /** What the daemon's own calls would use. It holds no secret. */
 export interface CredentialState {
-  readonly source: CredentialSource;
+  readonly source: CredentialSource | 'cloud';
   readonly expiresAtMs: number | undefined;
 }
 
