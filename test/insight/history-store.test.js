@@ -3,13 +3,14 @@ import { setImmediate } from 'node:timers/promises';
 import fc from 'fast-check';
 import { createLog } from '#clientd/base/log.js';
 import { BuildHistory } from '#clientd/insight/history/build-history.js';
+import { BuildReports } from '#clientd/insight/history/build-reports.js';
 import { admin, encode, re } from '#clientd/reapi/messages.js';
 import { CallOrigin, REQUEST_METADATA, decodeRequestMetadata } from '#clientd/reapi/request-metadata.js';
 import { digestOf } from '../fixtures/blobs.js';
 import { removeTemporary, temporaryDirectory } from '../fixtures/temporary.js';
 import { KIB, MIB, openStore } from '../store/store-fixture.js';
 
-const { Outcome } = admin.ActionRun;
+const { Outcome, Presence } = admin.ActionRun;
 const { signal } = new AbortController();
 const SEED = 20;
 
@@ -80,6 +81,25 @@ describe('the history, in its store', function () {
     const read = { kind: 'cas', method: 'get', status: 'hit', tier: 'local', sizeBytes: 5, durationMs: 0 };
     history.onRequest({ ...eventOf('owner', 'a'), ...read, isGuest: true });
     assert.deepEqual([idsOf(history), history.find('').readBytes], [['owner'], 0]);
+  });
+
+  it('writes no credential that an error echoes', async () => {
+    const history = open();
+    const error = 'the worker could not use "Bearer hunter2hunter2"';
+    history.onAction(eventOf('build', 'a', { type: 'execution', error }));
+    const [run] = await history.actionsOf('build', signal);
+    assert.equal(run.error, 'the worker could not use "Bearer [masked]"');
+    assert.ok(!callRows()[0].value.includes('hunter2'));
+  });
+
+  it("lists a build's Actions without keeping them from eviction", async () => {
+    const history = open();
+    history.onAction(eventOf('build', 'a'));
+    await store.put(digestOf('a'), Buffer.from('a'));
+    store.has = store.open = () => assert.fail('that counts as a use');
+    const reports = new BuildReports({ records: history, store });
+    const { actions } = await reports.detail({ build: 'build', findsActions: true }, signal);
+    assert.equal(actions[0].presence, Presence.PRESENT);
   });
 
   it('drops the oldest builds whole, by number and by size', async () => {

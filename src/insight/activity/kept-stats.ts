@@ -28,8 +28,16 @@ export class KeptStats {
     if (Object.keys(more).length > 0) this.row = { ...this.row, totals: combine(this.row.totals, more, 1) };
   }
 
-  zero(nowMs: number): void {
+  /** Saves a new start. If that fails, the counts go on as they were. */
+  async zero(nowMs: number): Promise<void> {
+    const before = this.row;
     this.row = { sinceMs: nowMs, totals: {} };
+    try {
+      await this.save();
+    } catch (error) {
+      this.row = { sinceMs: before.sinceMs, totals: combine(before.totals, this.row.totals, 1) };
+      throw error;
+    }
   }
 
   describe(): admin.IStats {
@@ -57,7 +65,8 @@ export class KeptStats {
 function parse(bytes: Buffer | undefined): Row | undefined {
   try {
     const row = JSON.parse(String(bytes)) as Row;
-    return [row.sinceMs, ...Object.values(row.totals)].every(Number.isFinite) ? row : undefined;
+    const figures = [row.sinceMs, new Date(row.sinceMs).getTime(), ...Object.values(row.totals)];
+    return figures.every(Number.isFinite) ? row : undefined;
   } catch {
     return undefined;
   }

@@ -41,10 +41,7 @@ export class Recorder implements Traffic {
   async stats(zeroes: boolean): Promise<admin.IStats> {
     this.collect();
     const stats = this.kept.describe();
-    if (zeroes) {
-      this.kept.zero(this.options.clock.nowMs());
-      await this.kept.save();
-    }
+    if (zeroes) await this.kept.zero(this.options.clock.nowMs());
     return stats;
   }
 

@@ -1,6 +1,7 @@
 import type { ActionEvent } from '../../cache/request-observer.js';
 import { admin, encode, re } from '../../reapi/messages.js';
 import { type CallOrigin, decodeRequestMetadata } from '../../reapi/request-metadata.js';
+import { maskText } from '../mask-secrets.js';
 import { MAX_TEXT_LENGTH, clip } from './history-limits.js';
 import { noteOutputs, plainDigest } from './result-outputs.js';
 
@@ -33,7 +34,8 @@ export function supersedes(later: Verdict, earlier: Verdict): boolean {
 export function runOfCall(event: ActionEvent, origin: CallOrigin): admin.IActionRun {
   const { action, result } = event;
   // A call that its client gave up, as on Ctrl-C or when a local run wins the race, has not failed.
-  const error = event.error && !event.call.signal.aborted ? clip(event.error) : '';
+  // The text goes to the disk, and a cluster may have echoed a credential in it.
+  const error = event.error && !event.call.signal.aborted ? clip(maskText(event.error)) : '';
   const run: admin.IActionRun = {
     routeKey: event.route.key,
     digestFunction: action.fn.id,

@@ -1,3 +1,4 @@
+import { setImmediate } from 'node:timers/promises';
 import { untilAborted } from '../../base/clock.js';
 import type { Routes } from '../../cache/route.js';
 import { ownCall } from '../../reapi/call.js';
@@ -11,11 +12,12 @@ const { Outcome, Presence } = admin.ActionRun;
 
 /** A listing does not wait long for a cluster. */
 const ASK_TIMEOUT_MS = 3000;
+const RUNS_PER_TURN = 1000;
 
 export interface BuildReportsParts {
   readonly records: BuildRecords;
   readonly routes: Routes;
-  readonly store: BlobStore;
+  readonly store: Pick<BlobStore, 'contains'>;
   readonly mountPath: string | undefined;
 }
 
@@ -40,8 +42,11 @@ export class BuildReports {
 
   private async findActions(runs: readonly admin.ActionRun[], signal: AbortSignal): Promise<void> {
     const elsewhere = new Map<string, admin.ActionRun[]>();
-    for (const run of runs) {
-      if (this.parts.store.has(digestOf(run))) {
+    for (const [index, run] of runs.entries()) {
+      if ((index + 1) % RUNS_PER_TURN === 0) await setImmediate(undefined, { signal });
+      const digest = digestOf(run);
+      // Not `has`, which counts as a use: a listing must not save old builds' blobs from eviction.
+      if (digest.isEmpty || this.parts.store.contains(digest)) {
         run.presence = Presence.PRESENT;
         continue;
       }

@@ -15,10 +15,9 @@ describe('the recorder of stats and traffic', () => {
   };
   const misses = () => recorder.samples().map((sample) => [sample.startMs / SAMPLE_MS, sample.misses]);
 
-  async function restart() {
+  async function restart(database = rig.store.database) {
     await recorder?.close();
     totals = {};
-    const { database } = rig.store;
     recorder = new Recorder({ totals: () => totals, maxSamples: 3, database, clock, log: rig.log });
   }
 
@@ -60,6 +59,39 @@ describe('the recorder of stats and traffic', () => {
     totals = { 'ac.misses': 2 };
     await recorder.stats(true);
     assert.deepEqual(misses(), [[100, 3]]);
+  });
+
+  it('keeps the counts when their zeroing cannot be saved', async () => {
+    await interval(2);
+    const before = await recorder.stats(false);
+    const table = (name) => rig.store.database.table(name);
+    await restart({ table, transaction: () => Promise.reject(new Error('the disk is full')) });
+    await assert.rejects(recorder.stats(true), /the disk is full/);
+    assert.deepEqual(await recorder.stats(false), before);
+  });
+
+  it('writes nothing while there is no traffic', async () => {
+    const { database } = rig.store;
+    let commits = 0;
+    const transaction = (change) => {
+      commits++;
+      return database.transaction(change);
+    };
+    await restart({ table: (name) => database.table(name), transaction });
+    await interval(1);
+    const busyCommits = commits;
+    for (let time = 0; time < 3; time++) await interval(0);
+    await recorder.close();
+    assert.ok(busyCommits > 0);
+    assert.equal(commits, busyCommits);
+  });
+
+  it('starts again from a row whose start is no date', async () => {
+    const { database } = rig.store;
+    const row = Buffer.from(JSON.stringify({ sinceMs: 9e15, totals: {} }));
+    await database.transaction(() => database.table('stats').putSync(Buffer.from('totals'), row));
+    await restart();
+    assert.equal((await recorder.stats(false)).sinceMs, nowMs);
   });
 
   it('starts again from damaged rows', async () => {
