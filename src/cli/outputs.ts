@@ -5,6 +5,7 @@ import { DaemonClient } from './daemon-client.js';
 import {
   formatBytes,
   formatDuration,
+  formatNumber,
   formatTable,
   paint,
   printJson,
@@ -39,7 +40,7 @@ function toRow(path: admin.IOutputPath): string[] {
   return [
     printable(path.name || path.id || ''),
     printable(path.workspace || '(not visible from here)'),
-    (path.files ?? 0).toLocaleString('en-US'),
+    formatNumber(path.files ?? 0),
     `${formatBytes(path.heldBytes ?? 0)} of ${formatBytes(path.promisedBytes ?? 0)}`,
     path.isRunning ? 'building' : `${formatDuration(Date.now() - (path.lastUsedAtMs ?? 0))} ago`,
   ];

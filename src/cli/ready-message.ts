@@ -1,5 +1,6 @@
 import type { Config } from '../config/config.js';
-import { buildFlags, shellWord } from '../daemon/bazel-flags.js';
+import { buildFlags } from '../daemon/bazel-flags.js';
+import { bazelrcWord } from '../reapi/shell-word.js';
 
 interface Served {
   readonly grpcUrls?: readonly string[];
@@ -14,7 +15,7 @@ function describeRoutes({ clusters }: Config): string[] {
   return [
     `  Default  ${fallback?.url ?? 'this machine (no default cluster is configured)'}`,
     ...named.map(
-      ({ prefix, url }) => `  Cluster  ${url}, with ${shellWord(`--remote_instance_name=${prefix}`)}`,
+      ({ prefix, url }) => `  Cluster  ${url}, with ${bazelrcWord(`--remote_instance_name=${prefix}`)}`,
     ),
   ];
 }
@@ -33,13 +34,13 @@ export function readyMessage(config: Config, served: Served): string {
     ...describeRoutes(config),
     '',
     'Add to your .bazelrc:',
-    ...buildFlags(target).map((flag) => `  build ${shellWord(flag)}`),
+    ...buildFlags(target).map((flag) => `  build ${bazelrcWord(flag)}`),
   ];
   if (!canExecute) {
-    const executor = shellWord(`--remote_executor=unix:${config.socketPath}`);
+    const executor = bazelrcWord(`--remote_executor=unix:${config.socketPath}`);
     lines.push('And to run actions on a cluster that can execute:', `  build ${executor}`);
   }
   if (httpUrls[0])
-    lines.push('Or, for the HTTP cache alone:', `  build ${shellWord(`--remote_cache=${httpUrls[0]}`)}`);
+    lines.push('Or, for the HTTP cache alone:', `  build ${bazelrcWord(`--remote_cache=${httpUrls[0]}`)}`);
   return `${lines.join('\n')}\n`;
 }

@@ -2,14 +2,20 @@ import type { Command } from 'commander';
 import type { admin } from '../reapi/messages.js';
 import { defineCommand } from './command.js';
 import { DaemonClient } from './daemon-client.js';
-import { formatBytes, formatCount, formatDuration, formatTable, printJson, printLines } from './terminal.js';
+import {
+  formatBytes,
+  formatCount,
+  formatDuration,
+  formatNumber,
+  formatTable,
+  printJson,
+  printLines,
+} from './terminal.js';
 
 const TIMEOUT_MS = 15_000;
 
 type Counts = admin.Stats['actions'];
 type Outcome = 'localHits' | 'clusterHits' | 'misses' | 'writes' | 'errors';
-
-const formatNumber = (count: number): string => count.toLocaleString('en-US');
 
 function percent(part: number, whole: number): string {
   return whole === 0 ? '' : ` (${((100 * part) / whole).toFixed(1)}%)`;

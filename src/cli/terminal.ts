@@ -1,6 +1,6 @@
 import { stripVTControlCharacters } from 'node:util';
 
-export { formatBytes, formatCount, formatDuration } from '../insight/quantities.js';
+export { formatBytes, formatCount, formatDuration, formatNumber } from '../insight/quantities.js';
 
 const STYLES = { bold: 1, dim: 2, red: 31, green: 32, yellow: 33 } as const;
 const REDRAW_EVERY_MS = 100;

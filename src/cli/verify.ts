@@ -7,6 +7,7 @@ import {
   ProgressLine,
   formatBytes,
   formatCount,
+  formatNumber,
   paint,
   printJson,
   printLines,
@@ -54,7 +55,7 @@ async function verify({ repair = false, json }: { repair?: boolean; json?: boole
         const verdict = isRepaired ? paint('yellow', 'repaired') : paint('red', 'damaged ');
         printLines([`${verdict}  ${printable(`${subject}: ${problem}`)}`]);
       }
-      const blobs = `${total.blobs.toLocaleString('en-US')} of ${formatCount(progress.totalBlobs ?? 0, 'blob')}`;
+      const blobs = `${formatNumber(total.blobs)} of ${formatCount(progress.totalBlobs ?? 0, 'blob')}`;
       line.show(`Checked ${blobs} (${formatBytes(total.bytes)}) and ${formatCount(total.names, 'name')}`);
     }
   } finally {

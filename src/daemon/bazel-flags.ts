@@ -9,11 +9,6 @@ export interface BazelTarget {
   readonly bytestreamPrefix?: string | undefined;
 }
 
-/** Quotes a word so that a shell and a bazelrc both read it as it is. */
-export function shellWord(word: string): string {
-  return /^[\w@%+=:,./-]+$/.test(word) ? word : `'${word.replace(/['\\]/g, (mark) => `'\\${mark}'`)}'`;
-}
-
 export function outputServiceFlags({ socketPath, mountPath }: BazelTarget): string[] {
   if (mountPath === undefined) return [];
   return [

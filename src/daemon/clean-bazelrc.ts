@@ -1,7 +1,8 @@
 import { rmSync } from 'node:fs';
 import { join } from 'node:path';
 import type { Log } from '../base/log.js';
-import { type BazelTarget, cleanFlags, shellWord } from './bazel-flags.js';
+import { bazelrcWord } from '../reapi/shell-word.js';
+import { type BazelTarget, cleanFlags } from './bazel-flags.js';
 import { writeAtomically } from '../base/user-file.js';
 
 /**
@@ -14,7 +15,7 @@ export function cleanBazelrcPath(cacheDirectory: string): string {
 
 /** A full disk is no reason not to serve. */
 export function offerCleanBazelrc(cacheDirectory: string, target: BazelTarget, log: Log): void {
-  const lines = cleanFlags(target).map((flag) => `clean ${shellWord(flag)}\n`);
+  const lines = cleanFlags(target).map((flag) => `clean ${bazelrcWord(flag)}\n`);
   try {
     writeAtomically(cleanBazelrcPath(cacheDirectory), Buffer.from(lines.join('')));
   } catch (error) {

@@ -1,5 +1,4 @@
 import { chmod, mkdir } from 'node:fs/promises';
-import type { Socket } from 'node:net';
 import { availableParallelism } from 'node:os';
 import { Gate } from '../access/gate.js';
 import type { Clock } from '../base/clock.js';
@@ -22,7 +21,7 @@ import { startHistory } from './history.js';
 import { startHttpCache } from './http-cache.js';
 import { type ConfigSource, LiveConfig } from './live-config.js';
 import { startMount } from './mount.js';
-import { peerUser } from './peer-user.js';
+import { isOwner } from './peer-user.js';
 import type { ServiceManager } from './service-manager.js';
 import { StopOrder } from './stop-order.js';
 import { startUi } from './ui.js';
@@ -87,8 +86,6 @@ async function startParts(
   const observers: RequestObserver[] = [];
   const clientRoutes = observeRoutes(routes, observers, clock);
 
-  const isOwner = async (socket: Socket): Promise<boolean> =>
-    (await peerUser(socket)) === (process.getuid?.() ?? -1);
   const gate = await Gate.open({ sharing: config.sharing, routes: clientRoutes, isOwner, clock, log });
 
   const mount = await startMount({ config, store, routes, manager, clock, log });

@@ -39,3 +39,8 @@ export async function peerUser(socket: Socket): Promise<number | undefined> {
   }
   return undefined;
 }
+
+/** Whether the program at the other end is one of the user who runs the daemon. */
+export async function isOwner(socket: Socket): Promise<boolean> {
+  return (await peerUser(socket)) === (process.getuid?.() ?? -1);
+}

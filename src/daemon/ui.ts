@@ -1,4 +1,3 @@
-import type { Socket } from 'node:net';
 import { unavailable } from '../base/status-error.js';
 import type { Service } from '../grpc/dispatcher.js';
 import { uiService } from '../grpc/ui-service.js';
@@ -7,11 +6,7 @@ import type { Traffic } from '../insight/activity/traffic.js';
 import type { Explanations } from '../insight/explain/explanations.js';
 import type { BuildRecords } from '../insight/history/build-records.js';
 import type { InsightParts } from './insight-parts.js';
-import { peerUser } from './peer-user.js';
-
-async function isOwner(socket: Socket): Promise<boolean> {
-  return (await peerUser(socket)) === (process.getuid?.() ?? -1);
-}
+import { isOwner } from './peer-user.js';
 
 /** Nothing of the page is loaded, and no port is open, until the first `clientd ui`. */
 export function startUi(

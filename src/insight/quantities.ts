@@ -11,8 +11,12 @@ export function formatDuration(durationMs: number): string {
   return seconds < 172_800 ? `${Math.floor(seconds / 3600)} h` : `${Math.floor(seconds / 86_400)} days`;
 }
 
+export function formatNumber(count: number): string {
+  return count.toLocaleString('en-US');
+}
+
 export function formatCount(count: number, noun: string): string {
-  return `${count.toLocaleString('en-US')} ${noun}${count === 1 ? '' : 's'}`;
+  return `${formatNumber(count)} ${noun}${count === 1 ? '' : 's'}`;
 }
 
 /** Finer than `formatDuration`: for how long an action or a build took. */

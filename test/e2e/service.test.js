@@ -2,7 +2,7 @@ import assert from 'node:assert/strict';
 import { existsSync, mkdirSync, readFileSync, realpathSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { shellWord } from '#clientd/daemon/bazel-flags.js';
+import { shellWord } from '#clientd/reapi/shell-word.js';
 import { STARTUP_FLAGS, findLauncher, requireBazel } from '../fixtures/bazel.js';
 import { startCasd } from '../fixtures/casd.js';
 import { Cleanup } from '../fixtures/cleanup.js';

@@ -4,10 +4,11 @@ import fc from 'fast-check';
 import { excerptOf } from '#clientd/insight/browse/excerpt.js';
 import { selectRuns } from '#clientd/insight/browse/runs.js';
 import { bucketsOf } from '#clientd/insight/browse/traffic-buckets.js';
-import { shellWord } from '#clientd/insight/browse/whereabouts.js';
+import { Whereabouts } from '#clientd/insight/browse/whereabouts.js';
 import { formatElapsed } from '#clientd/insight/quantities.js';
 import { admin } from '#clientd/reapi/messages.js';
-import { noise } from '../fixtures/blobs.js';
+import { bazelrcWord, shellWord } from '#clientd/reapi/shell-word.js';
+import { digestOf, noise } from '../fixtures/blobs.js';
 
 function pagesOf(text, pageBytes) {
   const bytes = Buffer.from(text);
@@ -85,10 +86,21 @@ describe('figures and words for the page', () => {
     assert.deepEqual(texts, ['12 ms', '1.5 s', '1 min 0 s', '1 min 1 s', '1 h 2 min']);
   });
 
+  it('give no path or command for a damaged route, and do not fail', () => {
+    const whereabouts = new Whereabouts({ find: () => undefined }, '/mount');
+    const blob = { routeKey: '[nul', digest: digestOf('a') };
+    assert.deepEqual(
+      [whereabouts.path('file', blob), whereabouts.command(['cat'], blob)],
+      [undefined, undefined],
+    );
+  });
+
   it('reach a shell unchanged', () => {
     const unit = fc.constantFrom(...'a=\'"$`\\ *~#!;&|<>(){}[]\n-é');
     const words = fc.sample(fc.string({ unit }), { seed: 1, numRuns: 300 });
-    const printed = execFileSync('sh', ['-c', `printf '%s\\0' ${words.map(shellWord).join(' ')}`]);
-    assert.deepEqual(printed.toString().split('\0').slice(0, -1), words);
+    for (const quote of [shellWord, bazelrcWord]) {
+      const printed = execFileSync('sh', ['-c', `printf '%s\\0' ${words.map(quote).join(' ')}`]);
+      assert.deepEqual(printed.toString().split('\0').slice(0, -1), words);
+    }
   });
 });

@@ -1,6 +1,8 @@
 import { outputPathsOf } from '../../reapi/command-script.js';
 import type { Directory, DirectoryEntry } from '../../reapi/directory.js';
 import type { protobuf, re } from '../../reapi/messages.js';
+import { outputSymlinksOf } from '../../reapi/output-symlinks.js';
+import { shellWord } from '../../reapi/shell-word.js';
 import { formatTable, paint, printable } from '../terminal.js';
 
 type Field = readonly [label: string, values: readonly (string | false | null | undefined)[]];
@@ -21,8 +23,6 @@ const digestText = (digest: re.IDigest | null | undefined): string =>
   digest ? `${digest.hash}/${digest.sizeBytes ?? 0}` : '';
 const assignment = ({ name, value }: re.Platform.IProperty): string => `${name}=${value ?? ''}`;
 const secondsOf = ({ seconds, nanos }: protobuf.ITimestamp): number => (seconds ?? 0) + (nanos ?? 0) / 1e9;
-const shellWord = (text: string): string =>
-  /^[\w@%+=:,./-]+$/.test(text) ? text : `'${text.replaceAll("'", `'\\''`)}'`;
 
 function timeText(time: protobuf.ITimestamp): string {
   const date = new Date(secondsOf(time) * 1000);
@@ -65,10 +65,7 @@ export function describeResult(result: re.ActionResult): string[] {
     digest?.sizeBytes ? digestText(digest) : '',
     ...Buffer.from(raw).toString().split('\n'),
   ];
-  const symlinks =
-    result.outputSymlinks.length > 0
-      ? result.outputSymlinks
-      : [...result.outputFileSymlinks, ...result.outputDirectorySymlinks];
+  const symlinks = outputSymlinksOf(result);
   return formatFields([
     ['Exit code', [String(result.exitCode)]],
     [

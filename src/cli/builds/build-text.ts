@@ -1,5 +1,13 @@
 import { admin } from '../../reapi/messages.js';
-import { formatBytes, formatCount, formatDuration, formatTable, paint, printable } from '../terminal.js';
+import {
+  formatBytes,
+  formatCount,
+  formatDuration,
+  formatNumber,
+  formatTable,
+  paint,
+  printable,
+} from '../terminal.js';
 import { digestText, folderOf, outcomeName, streamPathOf } from './build-json.js';
 
 const { Outcome, Presence } = admin.ActionRun;
@@ -29,9 +37,9 @@ export function formatBuilds(shown: readonly admin.Build[], all: readonly admin.
     printable(shortId(build.id, all)),
     formatAge(build),
     formatTook(build),
-    build.hits.toLocaleString('en-US'),
-    build.misses.toLocaleString('en-US'),
-    build.failures > 0 ? paint('red', build.failures.toLocaleString('en-US')) : '0',
+    formatNumber(build.hits),
+    formatNumber(build.misses),
+    build.failures > 0 ? paint('red', formatNumber(build.failures)) : '0',
     ...[build.downloadedBytes, build.uploadedBytes, build.savedBytes].map(formatBytes),
     printable(build.workspace || '-'),
   ]);
@@ -46,9 +54,7 @@ export function formatBuild(
   limit: number,
 ): string[] {
   const { hits, misses, failures, droppedActions } = build;
-  const [actionCount, hit, missed, failed] = [hits + misses, hits, misses, failures].map((count) =>
-    count.toLocaleString('en-US'),
-  );
+  const [actionCount, hit, missed, failed] = [hits + misses, hits, misses, failures].map(formatNumber);
   const saved = `${formatBytes(build.reusedBytes)} read from this disk, ${formatBytes(build.lazyBytes)} left lazy`;
   const summary = formatTable([
     ['Build', printable(build.tool ? `${build.id} (${build.tool})` : build.id)],

@@ -2,9 +2,10 @@ import { lstatSync } from 'node:fs';
 import { join } from 'node:path';
 import { errnoOf } from '../../base/status-error.js';
 import type { Locations } from '../../config/locations.js';
-import { type BazelTarget, buildFlags, shellWord } from '../../daemon/bazel-flags.js';
+import { type BazelTarget, buildFlags } from '../../daemon/bazel-flags.js';
 import { cleanBazelrcPath } from '../../daemon/clean-bazelrc.js';
 import { readIfPresent } from '../../base/user-file.js';
+import { bazelrcWord } from '../../reapi/shell-word.js';
 import type { SetupChanges } from './setup-changes.js';
 
 const MARK = '# Added by "clientd setup".';
@@ -16,9 +17,9 @@ export function fragmentPathOf({ configDirectory }: Locations): string {
 export function renderFragment(target: BazelTarget, { cacheDirectory }: Locations): string {
   const lines = [
     '# Written by "clientd setup". Put your own flags in ~/.bazelrc, on "common:clientd" lines.',
-    ...buildFlags(target).map((flag) => `common:clientd ${shellWord(flag)}`),
+    ...buildFlags(target).map((flag) => `common:clientd ${bazelrcWord(flag)}`),
     '# There while the daemon runs, so that a plain "bazel clean" empties the output path.',
-    `try-import ${shellWord(cleanBazelrcPath(cacheDirectory))}`,
+    `try-import ${bazelrcWord(cleanBazelrcPath(cacheDirectory))}`,
   ];
   return `${lines.join('\n')}\n`;
 }
@@ -39,7 +40,7 @@ function isOurLine(line: string): boolean {
 /** The import goes first, so that the user's own lines win. */
 export function addImport(changes: SetupChanges): void {
   const path = join(changes.locations.home, '.bazelrc');
-  const fragment = shellWord(fragmentPathOf(changes.locations));
+  const fragment = bazelrcWord(fragmentPathOf(changes.locations));
   const wanted = Buffer.from(fragment).toString('latin1');
   const lines = readLines(path);
   const importOf = (line: string): string | undefined =>

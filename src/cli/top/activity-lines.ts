@@ -1,5 +1,12 @@
 import type { admin } from '../../reapi/messages.js';
-import { formatBytes, formatCount, formatDuration, formatTable, printable } from '../terminal.js';
+import {
+  formatBytes,
+  formatCount,
+  formatDuration,
+  formatNumber,
+  formatTable,
+  printable,
+} from '../terminal.js';
 
 export interface Snapshot {
   readonly activity: admin.CurrentActivity;
@@ -42,7 +49,7 @@ function summary({ activity, atMs }: Snapshot, earlier: Snapshot | undefined): s
       ['Downloaded', ...bytes('downloadedBytes')],
       ['Uploaded', ...bytes('uploadedBytes')],
       ['Served locally', ...bytes('localBytes')],
-      ['Mount requests', activity.mountOperations.toLocaleString('en-US'), rate('mountOperations', String)],
+      ['Mount requests', formatNumber(activity.mountOperations), rate('mountOperations', String)],
     ]),
   ];
 }

@@ -11,11 +11,11 @@ import {
 import type { BlobRef } from '../../insight/browse/blob-ref.js';
 import { excerptOf, readTail } from '../../insight/browse/excerpt.js';
 import { elapsedMsOf, stateOf } from '../../insight/browse/runs.js';
-import { shellWord } from '../../insight/browse/whereabouts.js';
 import { maskText } from '../../insight/mask-secrets.js';
 import { formatBytes, formatCount, formatElapsed } from '../../insight/quantities.js';
 import { Digest } from '../../reapi/digest.js';
 import type { admin } from '../../reapi/messages.js';
+import { shellWord } from '../../reapi/shell-word.js';
 import { type Content, type Html, html } from './html.js';
 import { type Context, blobHref, buildHref, digestName, shortId, trailOf } from './links.js';
 import { type Page, READ_TIMEOUT_MS, type Visit } from './page.js';

@@ -1,11 +1,11 @@
 import { elapsedMsOf } from '../../insight/browse/runs.js';
-import { formatBytes, formatElapsed } from '../../insight/quantities.js';
+import { formatBytes, formatElapsed, formatNumber } from '../../insight/quantities.js';
 import type { admin } from '../../reapi/messages.js';
 import { type Content, html } from './html.js';
 import { buildHref, shortId } from './links.js';
 import type { Page } from './page.js';
 import { choices, tiles } from './widgets.js';
-import { clip, formatHitRate, formatNumber, formatTime } from './wording.js';
+import { clip, formatHitRate, formatTime } from './wording.js';
 
 const VIEWS = [
   ['timeline', 'Timeline'],

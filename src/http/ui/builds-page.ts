@@ -1,6 +1,6 @@
 import { basename } from 'node:path';
 import { elapsedMsOf } from '../../insight/browse/runs.js';
-import { formatBytes, formatCount, formatElapsed } from '../../insight/quantities.js';
+import { formatBytes, formatCount, formatElapsed, formatNumber } from '../../insight/quantities.js';
 import type { admin } from '../../reapi/messages.js';
 import { percent } from './chart.js';
 import { type Html, html } from './html.js';
@@ -8,7 +8,7 @@ import { buildHref, shortId } from './links.js';
 import type { Page, Visit } from './page.js';
 import { pageOf } from './paging.js';
 import { note } from './widgets.js';
-import { clip, formatHitRate, formatNumber, formatTime } from './wording.js';
+import { clip, formatHitRate, formatTime } from './wording.js';
 
 const BUILDS_PER_PAGE = 50;
 

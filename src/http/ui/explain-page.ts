@@ -1,16 +1,16 @@
 import { actionOf } from '../../insight/browse/runs.js';
-import { shellWord } from '../../insight/browse/whereabouts.js';
 import { NOUNS } from '../../insight/explain/summary.js';
-import { formatCount } from '../../insight/quantities.js';
+import { formatCount, formatNumber } from '../../insight/quantities.js';
 import { Digest } from '../../reapi/digest.js';
 import { admin } from '../../reapi/messages.js';
+import { shellWord } from '../../reapi/shell-word.js';
 import { buildFrame } from './build-frame.js';
 import { type Content, type Html, html } from './html.js';
 import { blobHref, buildHref, runHref } from './links.js';
 import type { Page, Visit } from './page.js';
 import { pageOf } from './paging.js';
 import { badge, copyLines, note, problem, runLink } from './widgets.js';
-import { clip, formatNumber, formatTime } from './wording.js';
+import { clip, formatTime } from './wording.js';
 
 const CAUSES_PER_PAGE = 25;
 const EXPLAIN_TIMEOUT_MS = 60_000;

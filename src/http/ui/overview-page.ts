@@ -1,12 +1,12 @@
 import { type TrafficBucket, bucketsOf, totalOf } from '../../insight/browse/traffic-buckets.js';
-import { formatBytes, formatCount } from '../../insight/quantities.js';
+import { formatBytes, formatCount, formatNumber } from '../../insight/quantities.js';
 import { buildTable } from './builds-page.js';
 import { columnChart, legend } from './chart.js';
 import { type Html, html } from './html.js';
 import { withQuery } from './links.js';
 import type { Page, Visit } from './page.js';
 import { card, choices, note, tiles } from './widgets.js';
-import { formatClock, formatDay, formatHitRate, formatNumber, formatTime } from './wording.js';
+import { formatClock, formatDay, formatHitRate, formatTime } from './wording.js';
 
 const MINUTE_MS = 60_000;
 const RECENT_BUILDS = 8;

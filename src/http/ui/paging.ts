@@ -1,3 +1,4 @@
+import { formatNumber } from '../../insight/quantities.js';
 import { type Content, html } from './html.js';
 import { withQuery } from './links.js';
 
@@ -17,7 +18,7 @@ export function pagingOf(query: URLSearchParams, total: number, perPage: number,
       : html`<a class="button" href="${withQuery(query, { [parameter]: target })}">${text}</a>`;
   const links = html`<nav class="paging" aria-label="Pages">
     ${link('First', 1)} ${link('Previous', page - 1)}
-    <span>Page ${page.toLocaleString('en-US')} of ${last.toLocaleString('en-US')}</span>
+    <span>Page ${formatNumber(page)} of ${formatNumber(last)}</span>
     ${link('Next', page + 1)} ${link('Last', last)}
   </nav>`;
   return { start: (page - 1) * perPage, links: last > 1 && links };

@@ -10,7 +10,7 @@ import {
   stateOf,
 } from '../../insight/browse/runs.js';
 import { maskText } from '../../insight/mask-secrets.js';
-import { formatCount, formatElapsed } from '../../insight/quantities.js';
+import { formatCount, formatElapsed, formatNumber } from '../../insight/quantities.js';
 import { Digest } from '../../reapi/digest.js';
 import type { admin } from '../../reapi/messages.js';
 import { buildFrame } from './build-frame.js';
@@ -20,7 +20,7 @@ import { withQuery } from './links.js';
 import { type Page, READ_TIMEOUT_MS, type Visit } from './page.js';
 import { pageOf } from './paging.js';
 import { STATE_NAMES, badge, choices, copyLines, excerptBlock, note, problem, runLink } from './widgets.js';
-import { clip, formatNumber } from './wording.js';
+import { clip } from './wording.js';
 
 const RUNS_PER_PAGE = 200;
 const FAILURES_WITH_LOGS = 3;

@@ -1,9 +1,5 @@
 const MAX_VALUE_LENGTH = 2000;
 
-export function formatNumber(count: number): string {
-  return count.toLocaleString('en-US');
-}
-
 /** Rounded down, so that 100% means that nothing missed. */
 export function formatHitRate({ hits, misses }: { hits: number; misses: number }): string {
   return hits + misses === 0 ? '–' : `${Math.floor((100 * hits) / (hits + misses))}%`;

@@ -1,6 +1,7 @@
 import type { Call } from '../../reapi/call.js';
 import { Digest } from '../../reapi/digest.js';
 import { type admin, asBuffer, decode, re } from '../../reapi/messages.js';
+import { outputSymlinksOf } from '../../reapi/output-symlinks.js';
 import { maskArguments, maskValue } from '../mask-secrets.js';
 import type { BlobRef } from './blob-ref.js';
 import type { BlobSource } from './blob-source.js';
@@ -72,10 +73,6 @@ function recordedResult(action: Digest, run: admin.ActionRun): Result {
 }
 
 function cachedResult(action: Digest, result: re.ActionResult): Result {
-  const symlinks =
-    result.outputSymlinks.length > 0
-      ? result.outputSymlinks
-      : [...result.outputFileSymlinks, ...result.outputDirectorySymlinks];
   const outputs = [
     ...result.outputFiles.map(({ path, digest }) => ({ path, digest })),
     ...result.outputDirectories.map(({ path, treeDigest, rootDirectoryDigest }) => ({
@@ -84,7 +81,7 @@ function cachedResult(action: Digest, result: re.ActionResult): Result {
       isDirectory: true,
       hasNoTree: !treeDigest,
     })),
-    ...symlinks.map(({ path, target }) => ({ path, symlinkTarget: target })),
+    ...outputSymlinksOf(result).map(({ path, target }) => ({ path, symlinkTarget: target })),
   ];
   return {
     exitCode: result.exitCode,

@@ -8,7 +8,7 @@ import { DigestFunction } from '../../reapi/digest-function.js';
 import { admin } from '../../reapi/messages.js';
 import { CallOrigin } from '../../reapi/request-metadata.js';
 import type { Database } from '../../store/database.js';
-import { blobsFolderOf } from './action-path.js';
+import { blobsFolderOf } from '../route-names.js';
 import type { BuildRecords } from './build-records.js';
 import { type HistoryLimits, MAX_ID_LENGTH, clip } from './history-limits.js';
 import { type BuildChange, HistoryTables } from './history-tables.js';

@@ -1,4 +1,5 @@
 import type { admin, re } from '../../reapi/messages.js';
+import { outputSymlinksOf } from '../../reapi/output-symlinks.js';
 import { MAX_OUTPUTS, MAX_TEXT_LENGTH, clip } from './history-limits.js';
 
 type Output = admin.ActionRun.IOutput;
@@ -39,14 +40,8 @@ function outputsOf(result: re.IActionResult): Output[] {
     outputs.push({ path, digest: plainDigest(digest), isExecutable });
   for (const { path, treeDigest, rootDirectoryDigest } of result.outputDirectories ?? [])
     outputs.push({ path, digest: plainDigest(treeDigest ?? rootDirectoryDigest), isDirectory: true });
-  for (const { path, target } of symlinksOf(result)) outputs.push({ path, symlinkTarget: target });
+  for (const { path, target } of outputSymlinksOf(result)) outputs.push({ path, symlinkTarget: target });
   return outputs;
-}
-
-/** A server may list each link twice, in the old fields and the new. */
-function symlinksOf(result: re.IActionResult): re.IOutputSymlink[] {
-  if (result.outputSymlinks?.length) return result.outputSymlinks;
-  return (result.outputFileSymlinks ?? []).concat(result.outputDirectorySymlinks ?? []);
 }
 
 function clipped(output: Output): Output {

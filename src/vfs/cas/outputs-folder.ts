@@ -1,6 +1,7 @@
 import { invalidArgument, quote } from '../../base/status-error.js';
 import { Digest } from '../../reapi/digest.js';
 import type { re } from '../../reapi/messages.js';
+import { outputSymlinksOf } from '../../reapi/output-symlinks.js';
 import type { BlobAddress } from '../blob-reader.js';
 import { type ByteString, textToBytes } from '../byte-string.js';
 import { type CasEntry, type CasFolder, type CasNode, fixedEntries, generatedFile } from './cas-node.js';
@@ -87,9 +88,7 @@ function* outputsOf(
     const address = { route, digest: Digest.fromMessage(fn, treeDigest ?? rootDirectoryDigest) };
     yield [path ?? '', treeDigest ? folders.tree(address) : folders.directory(address)];
   }
-  // A server may fill in the older fields as well.
-  const older = [...result.outputFileSymlinks, ...result.outputDirectorySymlinks];
-  for (const link of result.outputSymlinks.length > 0 ? result.outputSymlinks : older) {
+  for (const link of outputSymlinksOf(result)) {
     const [name, target] = [link.path ?? '', link.target ?? ''];
     checkTarget(name, target);
     yield [

@@ -5,23 +5,20 @@ import { Code } from '#clientd/base/status-error.js';
 import { Activity } from '#clientd/reapi/activity-methods.js';
 import { encode, re } from '#clientd/reapi/messages.js';
 import { ActionCache, ContentAddressableStorage, Execution } from '#clientd/reapi/methods.js';
-import { BazelWorkspace, requireBazel } from '../../fixtures/bazel.js';
 import { blobName, digestOf, noise, putFolder } from '../../fixtures/blobs.js';
+import {
+  BYTES,
+  REQUESTS,
+  SHAPE,
+  fetchFrom,
+  measureMetrics,
+  metricsPage,
+  parseMetrics,
+} from '../../fixtures/metrics.js';
 import { eventually, useMountedDaemon } from '../../fixtures/mounted-daemon.js';
 import { requireTools, toolPath } from '../../fixtures/tools.js';
 
 const DASHBOARD = new URL('../../../configs/grafana-dashboard.json', import.meta.url);
-const REQUESTS = 'clientd_cache_requests_total';
-const BYTES = 'clientd_cache_bytes_total';
-const SHAPE = ['kind', 'method', 'status', 'tier'];
-
-function parseMetrics(text) {
-  return [...text.matchAll(/^(\w+)(?:\{(.*)\})? (\S+)$/gm)].map(([, name, labels = '', value]) => ({
-    name,
-    labels: Object.fromEntries([...labels.matchAll(/(\w+)="([^"]*)"/g)].map((match) => match.slice(1))),
-    value: Number(value),
-  }));
-}
 
 describe('what the daemon counts', function () {
   this.timeout(120_000);
@@ -38,29 +35,9 @@ describe('what the daemon counts', function () {
     (await world.daemon.run(world.daemon.node, command(...args).slice(1))).stdout;
   const json = async (...args) => JSON.parse(await clientd(...args, '--json'));
   const activity = () => world.client.unary(Activity.getActivity, {});
-  const http = (path, options) =>
-    fetch(/http:\/\/127[\d.:]+/.exec(world.daemon.child.stdout)[0] + path, options);
-  const page = async () => (await http('/metrics')).text();
-
-  /** Runs `work`, and gives a function from a metric and some labels to what rose, by those labels' values. */
-  async function measure(work) {
-    const before = parseMetrics(await page());
-    await work();
-    const after = parseMetrics(await page());
-    return (metric, by = SHAPE) => {
-      const sums = {};
-      for (const [points, sign] of [
-        [after, 1],
-        [before, -1],
-      ]) {
-        for (const { labels, value } of points.filter(({ name }) => name === metric)) {
-          const key = by.map((label) => labels[label]).join(' ');
-          sums[key] = (sums[key] ?? 0) + sign * value;
-        }
-      }
-      return Object.fromEntries(Object.entries(sums).filter(([, sum]) => sum !== 0));
-    };
-  }
+  const http = (path, options) => fetchFrom(world.daemon, path, options);
+  const page = () => metricsPage(world.daemon);
+  const measure = (work) => measureMetrics(world.daemon, work);
 
   it('counts each blob once, with the tier that answered', async () => {
     const [first, second] = [await world.upstream.put('first'), await world.upstream.put('second!')];
@@ -228,30 +205,6 @@ print(top.wait(), termios.tcgetattr(theirs) == before)`;
       assert.equal(stdout, '0 True\n');
     });
   }
-
-  it('gives the counts of a known Bazel build', async function () {
-    requireBazel(this);
-    const workspace = new BazelWorkspace();
-    const build = async () => {
-      await workspace.run(['clean']);
-      const flags = [`--remote_cache=${world.daemon.url}`, '--remote_instance_name=local/known'];
-      await workspace.run(['build', ...flags, '--remote_header=x-team=ios', '//:plain', '//:odd_name']);
-    };
-    try {
-      const by = ['kind', 'method', 'status', 'team'];
-      // Two actions. Each has an Action, a Command and an empty log, and there are three outputs.
-      assert.deepEqual((await measure(build))(REQUESTS, by), {
-        'ac get miss ios': 2,
-        'cas contains hit ios': 2,
-        'cas contains miss ios': 7,
-        'cas put ok ios': 7,
-        'ac put ok ios': 2,
-      });
-      assert.deepEqual((await measure(build))(REQUESTS, by), { 'ac get hit ios': 2, 'cas get hit ios': 3 });
-    } finally {
-      await workspace.close();
-    }
-  });
 
   it('passes promtool, and exports all that the dashboard names', async function () {
     requireTools(this, 'promtool');
