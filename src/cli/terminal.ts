@@ -27,7 +27,9 @@ export function printLines(lines: readonly string[]): void {
 }
 
 export function printJson(value: unknown): void {
-  printLines([JSON.stringify(value, undefined, 2)]);
+  // JSON may hold these controls as they are, and a terminal would obey them.
+  const escape = (control: string): string => `\\u00${control.charCodeAt(0).toString(16)}`;
+  printLines([JSON.stringify(value, undefined, 2).replace(/[\x7f-\x9f]/g, escape)]);
 }
 
 /** Lines with their cells in columns. */

@@ -27,7 +27,7 @@ describe('clientd builds', function () {
       (await putAction(client, { command: { arguments: ['/bin/sh', '-c', script] } }, first.options()))
         .action;
     const [good, bad] = [await put('echo fine'), await put('echo broken >&2; exit 3')];
-    await first.execute(good, '//:good');
+    await first.execute(good, '//:\x9b2Jgood');
     await second.lookUp(good, '//:good');
     await second.lookUp(digestOf('never sent'), '//:\x1b[2Junsent');
     await second.lookUp(bad, '//:bad');
@@ -76,6 +76,12 @@ describe('clientd builds', function () {
     assert.match(stdout, /Actions +3: 1 hit, 2 missed, 1 failed/);
     assert.match(stdout, /\nexit 3 .* Genrule +\/\/:bad\n {2}\/.*\/action\/\w+-\d+\n/);
     assert.match(stdout, /\/\/:\\x1b\[2Junsent\n {2}\w+\/10 \(no folder: the Action was never sent/);
+  });
+
+  it('keeps a target from commanding the terminal through JSON', async () => {
+    const { stdout } = await builds('aaaa1', '--json');
+    assert.ok(!stdout.includes('\x9b'));
+    assert.equal(JSON.parse(stdout).actions[0].target, '//:\x9b2Jgood');
   });
 
   it('refuses a build that is unknown or ambiguous, and a limit that is no number', async () => {

@@ -126,6 +126,16 @@ describe('the history, at the socket', function () {
     assert.match(await daemon.shell(`cat "$MOUNT/${actions[0].path}/command"`), /on the cluster/);
   });
 
+  it('gives a build whole that is encoded in several turns', async () => {
+    const build = invoke();
+    const targets = Array.from({ length: 1100 }, (_, index) => `//:t${index}`);
+    for (let start = 0; start < targets.length; start += 100)
+      await Promise.all(targets.slice(start, start + 100).map((name) => build.lookUp(digestOf(name), name)));
+    const { build: totals, actions, mountPath } = await build.recorded();
+    assert.deepEqual([totals.misses, mountPath], [targets.length, daemon.mountPath]);
+    assert.deepEqual(actions.map(({ target }) => target).sort(), targets.sort());
+  });
+
   it('serves, and lists no build for, calls with no action or with no sound metadata', async () => {
     const before = await listIds();
     const action = digestOf('anonymous');
