@@ -10,6 +10,10 @@ export const BLOBS = {
 };
 export const ACTION = digestOf('an action');
 export const OUTPUT_BASE = '0123456789abcdef0123456789abcdef';
+export const BUILD = '5a1e0000-0000-4000-8000-000000000001';
+export const UNSENT_ACTION = digestOf('an action that missed');
+/** Of the HTTP cache. */
+export const ENTRY = { path: '/local/ccache/entry', text: 'an entry' };
 export const CONFIG = {
   clusters: { team: 'grpc://127.0.0.1:1', 'team/other': { url: 'unix:/nonexistent/grpc', readOnly: true } },
   cache: { maxSize: '64MiB', existenceFor: '7m' },
@@ -17,6 +21,16 @@ export const CONFIG = {
   outputs: { keepFor: '36500d' },
   execution: { jobs: 2 },
   grpc: { listen: [] },
+  http: { listen: ['127.0.0.1:0'] },
+  sharing: {
+    namespaces: ['local/shared'],
+    tls: false,
+    htpasswd: false,
+    readOnlyUsers: ['reader'],
+    anonymous: 'read',
+    hosts: ['cache.example'],
+  },
+  metrics: { labels: { team: { header: 'x-team', values: ['web', 'ios'] } } },
   log: { level: 'info' },
 };
 
