@@ -71,7 +71,7 @@ export const uploadRow = {
   name: 'bazel-uploads',
   description: 'Bazel runs 25 actions and uploads their 50 MiB in the background, at 40 ms and 10 Mbit/s up',
   goals: { 'no cache': 1.2 },
-  rounds: 3,
+  rounds: 9,
   warmUpRounds: 1,
   setUp,
 };
