@@ -8,7 +8,7 @@ import { memoryRows } from './memory.js';
 import { outputPathRows } from './output-path.js';
 import { scratchRows } from './scratch.js';
 import { socketRows } from './socket.js';
-import { uploadRow } from './uploads.js';
+import { uploadRows } from './uploads.js';
 import { wakeUpRow } from './wake-up.js';
 import { warmTreeRows } from './warm-tree.js';
 
@@ -32,7 +32,7 @@ export const ROWS = [
   // Builds.
   ...buildRows,
   s3Row,
-  uploadRow,
+  ...uploadRows,
   ...executionRows,
 
   // The daemon itself.

@@ -1,4 +1,4 @@
-// A row in which real Bazel fills a cache through a slow uplink.
+// Rows in which real Bazel fills a cache through a slow uplink.
 import assert from 'node:assert/strict';
 import { createHash } from 'node:crypto';
 import { readFileSync, readdirSync } from 'node:fs';
@@ -6,6 +6,7 @@ import { join } from 'node:path';
 import { startCasd } from '../fixtures/casd.js';
 import { startDaemon } from '../fixtures/daemon.js';
 import { startDelayProxy } from '../fixtures/delay-proxy.js';
+import { removeTemporary, temporaryDirectory } from '../fixtures/temporary.js';
 import { sharedWorkspace } from './builds.js';
 
 const ACTIONS = 25;
@@ -18,7 +19,7 @@ function hashOutputs({ bin }) {
   return hash.digest('hex');
 }
 
-async function setUp(bench) {
+async function setUp(bench, workMib) {
   const { cleanup } = bench;
   const workspace = bench.shared(sharedWorkspace);
   const casd = cleanup.add(await startCasd());
@@ -34,25 +35,36 @@ async function setUp(bench) {
   async function build(salt, flags) {
     await workspace.run(['clean']);
     const startMs = performance.now();
-    const { stderr } = await workspace.run(['build', `--//:salt=${salt}`, ...flags, ...TARGET]);
+    const { stderr } = await workspace.run([
+      'build',
+      `--//:salt=${salt}`,
+      `--//:work_mb=${workMib}`,
+      ...flags,
+      ...TARGET,
+    ]);
     return { durationMs: performance.now() - startMs, stderr };
   }
 
+  const diskCache = temporaryDirectory('disk-cache');
+  cleanup.add({ close: () => removeTemporary(diskCache) });
+
   let salt = 0;
-  let outputs;
   return {
+    // To send every round's 50 MiB would take 42 s each, and slow the other sides.
+    beforeEach: () => flush('--discard'),
     sides: {
       async clientd() {
-        // To send every round's 50 MiB would take 42 s each.
-        await flush('--discard');
         const { durationMs, stderr } = await build(++salt, [`--remote_cache=${daemon.url}`]);
         assert.doesNotMatch(stderr, /remote cache hit|WARNING: Remote Cache/);
-        outputs = hashOutputs(workspace);
         return durationMs;
       },
       'no cache': async () => (await build(salt, [])).durationMs,
+      '--disk_cache': async () => (await build(++salt, [`--disk_cache=${diskCache}`])).durationMs,
     },
     async notes() {
+      await flush('--discard');
+      await build(++salt, [`--remote_cache=${daemon.url}`]);
+      const outputs = hashOutputs(workspace);
       const startMs = performance.now();
       await flush();
       const seconds = (performance.now() - startMs) / 1000;
@@ -61,17 +73,28 @@ async function setUp(bench) {
       assert.equal(hashOutputs(workspace), outputs);
       await workspace.run(['clean']);
       return [
-        `The last round's flush took ${seconds.toFixed(0)} s. A second daemon then got all ${ACTIONS} hits.`,
+        `A flush after one more build took ${seconds.toFixed(0)} s. A second daemon then got all ${ACTIONS} hits.`,
       ];
     },
   };
 }
 
-export const uploadRow = {
-  name: 'bazel-uploads',
-  description: 'Bazel runs 25 actions and uploads their 50 MiB in the background, at 40 ms and 10 Mbit/s up',
-  goals: { 'no cache': 1.2 },
-  rounds: 9,
-  warmUpRounds: 1,
-  setUp,
-};
+const row = { goals: { 'no cache': 1.2 }, warmUpRounds: 1 };
+
+export const uploadRows = [
+  {
+    ...row,
+    name: 'bazel-uploads',
+    description:
+      'Bazel runs 25 actions, each about a second of work, and uploads their 50 MiB in the background, at 40 ms and 10 Mbit/s up',
+    rounds: 3,
+    setUp: (bench) => setUp(bench, 500),
+  },
+  {
+    ...row,
+    name: 'bazel-uploads-instant',
+    description: 'the same, with actions that do nothing but write their outputs',
+    rounds: 5,
+    setUp: (bench) => setUp(bench, 0),
+  },
+];
