@@ -1,7 +1,9 @@
 import { basename, join, resolve } from 'node:path';
 import type { Locations } from '../config/locations.js';
 import { LogFolder } from '../insight/explain/log-folder.js';
+import { unlistedHashAttribute } from '../vfs/digest-attributes.js';
 import type { BazelArguments } from './bazel-arguments.js';
+import { findBazelServers } from './bazel-servers.js';
 import { findBazelVersion } from './doctor/bazel-version.js';
 import { Bazelrc, type Flag } from './doctor/bazelrc.js';
 import { findProgram } from './doctor/find-program.js';
@@ -12,6 +14,8 @@ const LOGGED_COMMANDS = new Set(['build', 'coverage', 'run', 'test']);
 /** Bazel refuses to write two logs. */
 const LOG_FLAG = /execution_log_(?:compact|binary|json)_file/;
 const DIGEST_OPTION = 'unix_digest_hash_attribute_name';
+const DIGEST_FLAG = /digest_function|digest_hash_attribute_name/;
+const MOUNT_ATTRIBUTE = /^user\.(?:checksum|clientd\.hash)\./;
 const RECENT_LABEL = /^(?:latest|last_green|last_rc|rolling|7\.[x*])$/;
 
 /** 7.4 has the flag by this name, and the format that is read. A flag that Bazel lacks would fail the build. */
@@ -53,27 +57,54 @@ function choosesOwnLog(args: BazelArguments, rcFlags: readonly Flag[]): boolean 
   return args.hasOptionLike(LOG_FLAG);
 }
 
-/** It is a startup option, so adding it here would restart a server that plain `bazel` started. */
-function takesDigestsFromMount(args: BazelArguments, rcFlags: readonly Flag[]): boolean {
-  const inRc = rcFlags.findLast(({ name }) => name === DIGEST_OPTION)?.value;
-  return (args.startupValuesOf(DIGEST_OPTION).at(-1) ?? inRc ?? '').startsWith('user.checksum.');
+/**
+ * For its log Bazel hashes each output without asking the Output Service, which would download those at a cluster,
+ * unless a startup option has it take digests from the mount. A change of startup options restarts its server, so a
+ * server that runs decides. Gives the attribute that Bazel will use, and the option if it is ours to add.
+ */
+async function chooseDigestAttribute(
+  startupValueOf: (name: string) => string | undefined,
+  workspace: string,
+  isWanted: boolean,
+): Promise<{ attribute: string | undefined; startup: string[] }> {
+  const own = startupValueOf(DIGEST_OPTION);
+  if (own !== undefined) return { attribute: own, startup: [] };
+  const attribute = unlistedHashAttribute(
+    (startupValueOf('digest_function') ?? 'sha256').toLowerCase().replace('-', ''),
+  );
+  const option = `--${DIGEST_OPTION}=${attribute}`;
+  const servers = await findBazelServers(workspace);
+  const adds = servers.length > 0 ? servers.some((words) => words.includes(option)) : isWanted;
+  return adds ? { attribute, startup: [option] } : { attribute: undefined, startup: [] };
 }
 
-/**
- * The flag that has Bazel write an execution log for `explain`, unless that could get in the user's way. For the
- * log Bazel hashes each output without asking the Output Service, which would download those at a cluster.
- */
+/** Where a build's outputs are. One that goes past the daemon is not in its history, so nothing would read its log. */
+export type OutputsPlace = 'here' | 'remote' | 'past the daemon';
+
+export interface LogFlags {
+  readonly startup: readonly string[];
+  readonly command: readonly string[];
+}
+
+export const NO_LOG_FLAGS: LogFlags = { startup: [], command: [] };
+
+/** The flags that have Bazel write an execution log for `explain`, unless that could get in the user's way. */
 export async function logFlags(
   args: BazelArguments,
   locations: Locations,
-  hasRemoteOutputs: boolean,
-): Promise<string[]> {
-  const workspace = LOGGED_COMMANDS.has(args.command ?? '') ? await findWorkspace() : undefined;
-  if (workspace === undefined || !(await canWriteLog(workspace))) return [];
-  const rcFlags = await readRcFlags(args, workspace, locations.home);
-  if (hasRemoteOutputs && !takesDigestsFromMount(args, rcFlags)) return [];
+  outputs: OutputsPlace,
+): Promise<LogFlags> {
+  const workspace = args.command === undefined ? undefined : await findWorkspace();
+  if (workspace === undefined || !(await canWriteLog(workspace))) return NO_LOG_FLAGS;
   const wrapper = (await readText(join(workspace, 'tools/bazel'))) ?? '';
-  if (choosesOwnLog(args, rcFlags) || LOG_FLAG.test(wrapper)) return [];
+  const rcFlags = await readRcFlags(args, workspace, locations.home);
+  const startupValueOf = (name: string): string | undefined =>
+    args.startupValuesOf(name).at(-1) ?? rcFlags.findLast((flag) => flag.name === name)?.value;
+  const isLogOurs = !choosesOwnLog(args, rcFlags) && !LOG_FLAG.test(wrapper);
+  const isWanted = isLogOurs && outputs === 'remote' && !DIGEST_FLAG.test(wrapper);
+  const { attribute = '', startup } = await chooseDigestAttribute(startupValueOf, workspace, isWanted);
+  const isHarmless = outputs === 'here' || (outputs === 'remote' && MOUNT_ATTRIBUTE.test(attribute));
+  if (!isLogOurs || !isHarmless || !LOGGED_COMMANDS.has(args.command ?? '')) return { startup, command: [] };
   const file = await new LogFolder(locations.cacheDirectory).create(Date.now());
-  return file ? [`--execution_log_compact_file=${file}`] : [];
+  return { startup, command: file ? [`--execution_log_compact_file=${file}`] : [] };
 }

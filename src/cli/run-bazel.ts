@@ -3,10 +3,10 @@ import { parseEndpoint } from '../config/endpoint.js';
 import { type Locations, findLocations } from '../config/locations.js';
 import type { admin } from '../reapi/messages.js';
 import { BazelArguments } from './bazel-arguments.js';
-import { logFlags } from './bazel-log-flags.js';
+import { type LogFlags, NO_LOG_FLAGS, type OutputsPlace, logFlags } from './bazel-log-flags.js';
 import { cleanFlags } from '../daemon/bazel-flags.js';
 import { askCanExecute, defaultInstance, findRoute } from './bazel-route.js';
-import { DaemonClient, defaultSocketPath } from './daemon-client.js';
+import { DaemonClient, defaultSocketPath, tryStatus } from './daemon-client.js';
 import { ensureRunning } from './ensure-running.js';
 import { replaceProcess } from './replace-process.js';
 import { readSetupRecord } from './setup-record.js';
@@ -14,6 +14,8 @@ import { printable } from './terminal.js';
 
 /** As a shell has it, and unlike any of Bazel's own. */
 const EXIT_NOT_FOUND = 127;
+/** For a command that needs no daemon. */
+const ASIDE_TIMEOUT_MS = 1000;
 
 function warn(message: string): void {
   console.error(`clientd: ${printable(message)}`);
@@ -53,21 +55,27 @@ async function chooseFlags(
   return args.flagsFor({ ...served, ...route, canExecute });
 }
 
-/** A build that goes past the daemon is not in its history, so nothing would read the log. */
-async function chooseLogFlags(
-  args: BazelArguments,
-  status: admin.Status,
-  locations: Locations,
-): Promise<string[]> {
-  if (args.endpoints.length > 0 && !args.mentionsSocket(defaultSocketPath())) return [];
+function placeOfOutputs(args: BazelArguments, status: admin.Status | undefined): OutputsPlace {
+  if (!status || (args.endpoints.length > 0 && !args.mentionsSocket(defaultSocketPath())))
+    return 'past the daemon';
   const isLocal =
     status.clusters.length === 0 || /^local(\/|$)/.test(args.valueOf('remote_instance_name') ?? '');
   const isLazy = status.mountPath !== '' && args.valueOf('experimental_remote_output_service') !== '';
+  return isLazy && !isLocal ? 'remote' : 'here';
+}
+
+async function chooseLogFlags(
+  args: BazelArguments,
+  buildStatus: admin.Status | undefined,
+  locations: Locations,
+): Promise<LogFlags> {
   try {
-    return await logFlags(args, locations, isLazy && !isLocal);
+    // Any command may start the server that a later build uses.
+    const status = buildStatus ?? (await tryStatus(undefined, ASIDE_TIMEOUT_MS).catch(() => undefined));
+    return await logFlags(args, locations, placeOfOutputs(args, status));
   } catch (error) {
     warn(`this build keeps no execution log for "clientd explain": ${StatusError.from(error).message}`);
-    return [];
+    return NO_LOG_FLAGS;
   }
 }
 
@@ -76,14 +84,11 @@ export async function runBazel(words: readonly string[]): Promise<void> {
   const locations = findLocations(process.env);
   const args = new BazelArguments(words, locations.home);
   if (args.takesBuildFlags || args.mentionsSocket(defaultSocketPath())) await ensureRunning(locations);
-  const flags: string[] = [];
-  if (args.takesBuildFlags) {
-    const status = await DaemonClient.with((daemon) => daemon.status());
-    flags.push(...(await chooseFlags(args, status, locations)));
-    flags.push(...(await chooseLogFlags(args, status, locations)));
-  }
+  const status = args.takesBuildFlags ? await DaemonClient.with((daemon) => daemon.status()) : undefined;
+  const flags = status ? await chooseFlags(args, status, locations) : [];
+  const log = await chooseLogFlags(args, status, locations);
   for (const program of ['bazel', 'bazelisk']) {
-    const errno = replaceProcess(program, args.with(flags));
+    const errno = replaceProcess(program, [...log.startup, ...args.with([...flags, ...log.command])]);
     if (errno !== 'ENOENT') throw failedPrecondition(`cannot run ${program} from PATH: ${errno}`);
   }
   warn('neither bazel nor bazelisk is on PATH');

@@ -11,3 +11,13 @@ export function digestAttributes(digest: Digest | undefined): ReadonlyMap<string
     ['user.clientd.digest', Buffer.from(digest.toString())],
   ]);
 }
+
+/** The raw hash again, by a name that is never listed: `cp -a` cannot leave it on a copy that is then edited. */
+export function unlistedHashAttribute(functionName: string): string {
+  return `user.clientd.hash.${functionName}`;
+}
+
+export function digestAttribute(digest: Digest | undefined, name: string): Buffer | undefined {
+  if (digest && name === unlistedHashAttribute(digest.fn.name)) return Buffer.from(digest.hash, 'hex');
+  return digestAttributes(digest).get(name);
+}

@@ -14,7 +14,7 @@ import {
 import type { BlobReader } from './blob-reader.js';
 import type { ByteString } from './byte-string.js';
 import type { CasTree } from './cas/cas-tree.js';
-import { digestAttributes } from './digest-attributes.js';
+import { digestAttribute, digestAttributes } from './digest-attributes.js';
 import type { DownloadWaits } from './download-waits.js';
 import { fsError } from './fs-error.js';
 import type { KernelCache, KernelView } from './kernel-view.js';
@@ -155,7 +155,7 @@ export class FileSystem {
   }
 
   getExtendedAttribute(id: number, name: string): Buffer {
-    const value = name.startsWith('user.') ? digestAttributes(this.digestOf(id)).get(name) : undefined;
+    const value = name.startsWith('user.') ? digestAttribute(this.digestOf(id), name) : undefined;
     if (!value) throw fsError('ENODATA');
     return value;
   }

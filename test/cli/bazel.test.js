@@ -37,12 +37,10 @@ describe('clientd bazel', () => {
   afterEach(() => user.close());
 
   const write = (name, text) => writeFileSync(join(user.home, name), text);
-  const asksForLog = async (...args) => {
-    const { stdout } = await user.clientd(['bazel', ...args], {
-      env: { PATH: `${bin}:${process.env.PATH}` },
-    });
-    return stdout.includes(`--execution_log_compact_file=${user.cacheDirectory}/execution-logs/`);
-  };
+  const wordsOf = async (...args) =>
+    (await user.clientd(['bazel', ...args], { env: { PATH: `${bin}:${process.env.PATH}` } })).stdout;
+  const asksForLog = async (...args) =>
+    (await wordsOf(...args)).includes(`--execution_log_compact_file=${user.cacheDirectory}/execution-logs/`);
 
   it('hands over arguments, input and the exit code', async () => {
     symlinkSync('/bin/sh', join(bin, 'bazelisk'));
@@ -74,11 +72,22 @@ describe('clientd bazel', () => {
       write('.config/clientd/clientd.json', JSON.stringify({ clusters: { '': cluster.url } }));
       write('MODULE.bazel', '');
       write('.bazelversion', '9.0.0');
-      assert.equal(await asksForLog('build'), false);
-      assert.equal(await asksForLog('build', '--remote_instance_name=local'), true);
-      write('.bazelrc', 'startup --unix_digest_hash_attribute_name=user.checksum.sha256\n');
+      const OPTION = '--unix_digest_hash_attribute_name';
+      const firstWord = async (...args) => (await wordsOf(...args)).split(' ')[0];
       assert.equal(await asksForLog('build'), true);
-      assert.equal(await asksForLog('--ignore_all_rc_files', 'build'), false);
+      assert.equal(await firstWord('build'), `${OPTION}=user.clientd.hash.sha256`);
+      assert.equal(
+        await firstWord('--digest_function=BLAKE3', 'query', 'x'),
+        `${OPTION}=user.clientd.hash.blake3`,
+      );
+      assert.equal(await asksForLog('build', '--remote_instance_name=local'), true);
+      assert.equal(await firstWord('build', '--remote_instance_name=local'), 'build');
+      write('.bazelrc', `startup ${OPTION}=user.other\n`);
+      assert.equal(await asksForLog('build'), false);
+      assert.equal(await asksForLog('--ignore_all_rc_files', 'build'), true);
+      write('.bazelrc', `startup ${OPTION}=user.checksum.sha256\n`);
+      assert.equal(await asksForLog('build'), true);
+      assert.equal(await firstWord('build'), 'build');
     } finally {
       await cluster.close();
     }

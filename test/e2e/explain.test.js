@@ -1,8 +1,10 @@
 import assert from 'node:assert/strict';
-import { mkdirSync, writeFileSync } from 'node:fs';
+import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { BazelWorkspace, STARTUP_FLAGS, findLauncher, flagsFor, requireBazel } from '../fixtures/bazel.js';
 import { Cleanup } from '../fixtures/cleanup.js';
+import { startDaemon } from '../fixtures/daemon.js';
+import { FaultyCluster } from '../fixtures/faulty-cluster.js';
 import { createHome } from '../fixtures/home.js';
 import { requireFuse } from '../fixtures/tools.js';
 
@@ -159,4 +161,50 @@ describe('clientd explain, with Bazel', function () {
       }
     });
   }
+
+  describe('on a cluster that is only a cache', () => {
+    let cluster;
+    const bazel = (...words) =>
+      user.clientd(['bazel', ...words], { cwd: workspace.path, env, timeoutMs: 240_000 });
+    const build = () => bazel('build', '--remote_executor=', '//far:third', '//far:sibling');
+    const serverPid = () => readFileSync(join(workspace.outputBase, 'server/server.pid.txt'), 'utf8');
+
+    before(async () => {
+      const far = cleanup.add(await startDaemon({ config: { mount: false } }));
+      cluster = cleanup.add(await FaultyCluster.start(far.url));
+      write(
+        join(user.home, '.config/clientd/clientd.json'),
+        JSON.stringify({ clusters: { '': cluster.url }, mount: { prefetch: false } }),
+      );
+      await user.clientd(['restart']);
+      write(join(workspace.path, 'far/BUILD'), buildFile('hello'));
+      write(join(workspace.path, 'far/source.txt'), 'far one\n');
+    });
+
+    it('leaves a server that plain Bazel started running', async () => {
+      await workspace.run(['clean']);
+      const pid = serverPid();
+      await build();
+      assert.equal(serverPid(), pid);
+    });
+
+    it('names an edited source, and downloads no output for its log', async () => {
+      await bazel('clean');
+      await bazel('shutdown');
+      await user.clientd(['gc']);
+      cluster.resetCounts();
+      assert.match((await build()).stderr, / 4 remote cache hit/);
+      assert.equal(cluster.bytesServed(), 0);
+      const pid = serverPid();
+      await bazel('query', '//far:third');
+      write(join(workspace.path, 'far/source.txt'), 'far edited\n');
+      await build();
+      const { causes } = await user.json(['explain']);
+      assert.deepEqual(
+        causes.map(({ summary }) => summary),
+        ['input far/source.txt changed'],
+      );
+      assert.equal(serverPid(), pid);
+    });
+  });
 });

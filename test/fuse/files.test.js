@@ -38,9 +38,12 @@ describe('files in the mount, for an ordinary user', () => {
     assert.deepEqual(await attributes(source), expected(digest));
     assert.deepEqual(await attributes('linked'), expected(digest));
     assert.deepEqual(await attributes('.'), {});
+    const unlisted = "print(os.getxattr('linked', 'user.clientd.hash.sha256').hex())";
+    assert.equal(await python(unlisted), `${digest.hash}\n`);
     assert.equal(world.cluster.bytesServed(), 0);
     await sh('echo more >>linked');
     assert.deepEqual(await attributes('linked'), {});
+    await assert.rejects(python(unlisted), /No data available/);
     assert.deepEqual(await attributes(source), expected(digest));
   });
 

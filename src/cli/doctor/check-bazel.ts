@@ -1,10 +1,11 @@
-import { realpath, stat } from 'node:fs/promises';
+import { realpath } from 'node:fs/promises';
 import { basename, dirname, join, resolve } from 'node:path';
 import { StatusError } from '../../base/status-error.js';
 import { RoutingTable } from '../../cache/routing-table.js';
 import type { Config } from '../../config/config.js';
 import { findLocations } from '../../config/locations.js';
 import { MountPoint } from '../../fuse/mount-point.js';
+import { findWorkspace } from '../find-workspace.js';
 import { fragmentPathOf } from '../setup/bazelrc.js';
 import { findBazelVersion, lacksOutputService } from './bazel-version.js';
 import { Bazelrc, type Flag } from './bazelrc.js';
@@ -13,7 +14,6 @@ import { type Finding, type Verdict, fault, verdictOf } from './check.js';
 const SERVICE = 'experimental_remote_output_service';
 const PREFIX = `${SERVICE}_output_path_prefix`;
 const ENDPOINTS = ['remote_executor', 'remote_cache', 'remote_proxy', SERVICE];
-const WORKSPACE_FILES = ['MODULE.bazel', 'REPO.bazel', 'WORKSPACE.bazel', 'WORKSPACE'];
 const MENDED_BY_SETUP = [
   'bazel-wrong-socket',
   'bazel-wrong-prefix',
@@ -23,17 +23,6 @@ const MENDED_BY_SETUP = [
 const UNEXPANDED = /^(?:unix:\/*)?(~|\$\{?\w+|%workspace%)/;
 
 type Settings = ReadonlyMap<string, Flag>;
-
-async function findWorkspace(): Promise<string | undefined> {
-  // The current folder may be gone, or in a dead mount.
-  let folder = await realpath('.').catch(() => '/');
-  for (; ; folder = dirname(folder)) {
-    for (const name of WORKSPACE_FILES) {
-      if ((await stat(join(folder, name)).catch(() => undefined))?.isFile()) return folder;
-    }
-    if (folder === '/') return undefined;
-  }
-}
 
 function checkExpansion({ name, value, place }: Flag, { socketPath, mount }: Config): Finding[] {
   const literal = [...ENDPOINTS, PREFIX].includes(name) && UNEXPANDED.exec(value)?.[1];

@@ -27,8 +27,7 @@ const UNSEEN_NOTES = {
 };
 const LOG_ADVICE =
   'To see more, run both builds with "clientd bazel", which keeps Bazel\'s execution log. That takes Bazel 7.4, ' +
-  'named in .bazelversion, and with a cluster this line in .bazelrc: ' +
-  'startup --unix_digest_hash_attribute_name=user.checksum.sha256';
+  'named in .bazelversion. With a cluster, first run "bazel shutdown" if plain "bazel" started the server.';
 
 export interface Sources {
   readonly records: BuildRecords;
