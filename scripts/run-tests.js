@@ -21,7 +21,7 @@ const SETS = {
   // Each layer by itself, and a taste of the mount.
   quick: {
     takes: (file) =>
-      (/^(base|cache|config|grpc|http|reapi|store|upstream|vfs)\/|^cli\/main|^outputs\/output-paths/.test(
+      (/^(base|cache|config|grpc|http|insight|reapi|store|upstream|vfs)\/|^cli\/main|^outputs\/output-paths/.test(
         file,
       ) &&
         !/^grpc\/operations-service|^store\/(crash|model)/.test(file)) ||
