@@ -1,9 +1,8 @@
 import { basename, join, resolve } from 'node:path';
 import type { Locations } from '../config/locations.js';
 import { LogFolder } from '../insight/explain/log-folder.js';
-import { unlistedHashAttribute } from '../vfs/digest-attributes.js';
 import type { BazelArguments } from './bazel-arguments.js';
-import { findBazelServers } from './bazel-servers.js';
+import { chooseDigestAttribute } from './bazel-digest-attribute.js';
 import { findBazelVersion } from './doctor/bazel-version.js';
 import { Bazelrc, type Flag } from './doctor/bazelrc.js';
 import { findProgram } from './doctor/find-program.js';
@@ -13,8 +12,7 @@ import { findWorkspace } from './find-workspace.js';
 const LOGGED_COMMANDS = new Set(['build', 'coverage', 'run', 'test']);
 /** Bazel refuses to write two logs. */
 const LOG_FLAG = /execution_log_(?:compact|binary|json)_file/;
-const DIGEST_OPTION = 'unix_digest_hash_attribute_name';
-const DIGEST_FLAG = /digest_function|digest_hash_attribute_name/;
+const DIGEST_FLAG = /digest_function|DigestFunction|digest_hash_attribute_name/;
 const MOUNT_ATTRIBUTE = /^user\.(?:checksum|clientd\.hash)\./;
 const RECENT_LABEL = /^(?:latest|last_green|last_rc|rolling|7\.[x*])$/;
 
@@ -57,27 +55,6 @@ function choosesOwnLog(args: BazelArguments, rcFlags: readonly Flag[]): boolean 
   return args.hasOptionLike(LOG_FLAG);
 }
 
-/**
- * For its log Bazel hashes each output without asking the Output Service, which would download those at a cluster,
- * unless a startup option has it take digests from the mount. A change of startup options restarts its server, so a
- * server that runs decides. Gives the attribute that Bazel will use, and the option if it is ours to add.
- */
-async function chooseDigestAttribute(
-  startupValueOf: (name: string) => string | undefined,
-  workspace: string,
-  isWanted: boolean,
-): Promise<{ attribute: string | undefined; startup: string[] }> {
-  const own = startupValueOf(DIGEST_OPTION);
-  if (own !== undefined) return { attribute: own, startup: [] };
-  const attribute = unlistedHashAttribute(
-    (startupValueOf('digest_function') ?? 'sha256').toLowerCase().replace('-', ''),
-  );
-  const option = `--${DIGEST_OPTION}=${attribute}`;
-  const servers = await findBazelServers(workspace);
-  const adds = servers.length > 0 ? servers.some((words) => words.includes(option)) : isWanted;
-  return adds ? { attribute, startup: [option] } : { attribute: undefined, startup: [] };
-}
-
 /** Where a build's outputs are. One that goes past the daemon is not in its history, so nothing would read its log. */
 export type OutputsPlace = 'here' | 'remote' | 'past the daemon';
 
@@ -98,11 +75,13 @@ export async function logFlags(
   if (workspace === undefined || !(await canWriteLog(workspace))) return NO_LOG_FLAGS;
   const wrapper = (await readText(join(workspace, 'tools/bazel'))) ?? '';
   const rcFlags = await readRcFlags(args, workspace, locations.home);
-  const startupValueOf = (name: string): string | undefined =>
-    args.startupValuesOf(name).at(-1) ?? rcFlags.findLast((flag) => flag.name === name)?.value;
+  const startupValuesOf = (name: string): string[] => [
+    ...rcFlags.filter((flag) => flag.name === name).map(({ value }) => value),
+    ...args.startupValuesOf(name),
+  ];
   const isLogOurs = !choosesOwnLog(args, rcFlags) && !LOG_FLAG.test(wrapper);
   const isWanted = isLogOurs && outputs === 'remote' && !DIGEST_FLAG.test(wrapper);
-  const { attribute = '', startup } = await chooseDigestAttribute(startupValueOf, workspace, isWanted);
+  const { attribute = '', startup } = await chooseDigestAttribute(startupValuesOf, workspace, isWanted);
   const isHarmless = outputs === 'here' || (outputs === 'remote' && MOUNT_ATTRIBUTE.test(attribute));
   if (!isLogOurs || !isHarmless || !LOGGED_COMMANDS.has(args.command ?? '')) return { startup, command: [] };
   const file = await new LogFolder(locations.cacheDirectory).create(Date.now());

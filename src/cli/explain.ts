@@ -19,7 +19,8 @@ async function explain(first = '', second: string | undefined, options: ExplainO
   if (second !== undefined && isLabel(first)) {
     throw invalidArgument(`${quote(first)} is a target: give the build first, and one target at most`);
   }
-  const request = isLabel(first) ? { target: first } : { build: first, target: second };
+  const build = first === 'latest' ? '' : first;
+  const request = isLabel(first) ? { target: first } : { build, target: second };
   const { Explainer } = await import('../reapi/explain-methods.js');
   const { explanationJson, explanationLines } = await import('./show-explanation.js');
   const explanation = await DaemonClient.with((daemon) =>

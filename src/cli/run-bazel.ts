@@ -7,7 +7,9 @@ import { type LogFlags, NO_LOG_FLAGS, type OutputsPlace, logFlags } from './baze
 import { cleanFlags } from '../daemon/bazel-flags.js';
 import { askCanExecute, defaultInstance, findRoute } from './bazel-route.js';
 import { DaemonClient, defaultSocketPath, tryStatus } from './daemon-client.js';
+import { findBazelVersion, lacksOutputService } from './doctor/bazel-version.js';
 import { ensureRunning } from './ensure-running.js';
+import { findWorkspace } from './find-workspace.js';
 import { replaceProcess } from './replace-process.js';
 import { readSetupRecord } from './setup-record.js';
 import { printable } from './terminal.js';
@@ -21,13 +23,22 @@ function warn(message: string): void {
   console.error(`clientd: ${printable(message)}`);
 }
 
+/** Nothing if Bazel cannot use it: one before 7.2 would refuse the Output Service's flags. */
+async function usableMount({ mountPath, mountProblem }: admin.Status): Promise<string | undefined> {
+  if (mountProblem) warn(`outputs stay on the disk, as there is no mount: ${mountProblem}`);
+  if (!mountPath) return undefined;
+  const version = await findBazelVersion((await findWorkspace()) ?? '/').catch(() => undefined);
+  if (!version || !lacksOutputService(version)) return mountPath;
+  warn(`outputs stay on the disk, as Bazel ${version.label} has no Output Service, which came in 7.2`);
+  return undefined;
+}
+
 async function chooseFlags(
   args: BazelArguments,
   status: admin.Status,
   locations: Locations,
 ): Promise<string[]> {
-  if (status.mountProblem) warn(`outputs stay on the disk, as there is no mount: ${status.mountProblem}`);
-  const served = { socketPath: defaultSocketPath(), mountPath: status.mountPath || undefined };
+  const served = { socketPath: defaultSocketPath(), mountPath: await usableMount(status) };
   if (args.command === 'clean') return cleanFlags(served);
   const namesEndpoint = args.endpoints.length > 0;
   if (namesEndpoint && !args.mentionsSocket(served.socketPath)) return args.flagsFor(served);

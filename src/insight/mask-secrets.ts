@@ -16,6 +16,10 @@ const ORDINARY_NAMES = new Set(['PWD', 'PASS', 'key']);
 const PRIVATE_KEY =
   /(-----BEGIN [A-Z ]{0,30}PRIVATE KEY[A-Z ]{0,10}-----)[^]*?(?=-----END [A-Z ]{0,30}PRIVATE KEY|$)/g;
 const URL_PASSWORD = /(:\/\/[^\s/:]*:)[^\s/]+(?=@)/g;
+/** A token in the place of the user, as git hosts take it. */
+const URL_TOKEN = /(:\/\/)[\w.~%-]{20,}(?=@)/g;
+const USER_FLAG = /(?<!\S)((?:-u|--(?:proxy-)?user)[ =]["']?[^\s:]{0,200}:)(?!\d+(?!\S))[^\s"']+/g;
+const PASSWORD_LINE = /((?:passw(?:or)?d|passphrase|secret|api[_-]?key|[_-]token): +)[^\r\n]+/gi;
 const BEARER = /\b(bearer +)[\w.~+/=-]{8,}/gi;
 const SECRET_HEADER = /\b((?:authorization|cookie|x-[a-z-]{0,40}(?:key|token|secret)): *)[^\r\n"']+/gi;
 const TOKEN_SHAPES = [
@@ -37,10 +41,13 @@ const TOKEN = new RegExp(`(?<![\\w-])(?:${TOKEN_SHAPES.map((shape) => shape.sour
 /** `NAME=`, `NAME = `, `"name": ` and `--name `. */
 const ASSIGNED_NAME = /(?<![\w.-])(?:([\w.-]+)(?:=(?!=)| = |["']: ?)|(--[\w.-]+) (?!-))/g;
 const ASSIGNED_VALUE = /"(?:[^"\\\n]|\\.){0,8192}"|'[^'\n]{0,8192}'|(?:(?:bearer|basic|token) )?[^\s&]+/iy;
+/** As a summary quotes it: masking that again would take the closing quote. */
+const QUOTED_MASK = /^\[masked\]",?$/;
 
 function isSecretName(name: string): boolean {
   if (ORDINARY_NAMES.has(name)) return false;
-  const spaced = name.slice(-MAX_NAME_CHARS).replace(/([a-z])([A-Z])/g, '$1 $2');
+  const bare = name.slice(-MAX_NAME_CHARS).replace(/^-D/, '');
+  const spaced = bare.replace(/([a-z])([A-Z])/g, '$1 $2');
   const words = spaced.toLowerCase().match(/[a-z]+/g) ?? [];
   const last = words.at(-1) ?? '';
   if (PLACE_WORDS.has(last)) return false;
@@ -55,7 +62,7 @@ function maskAssignments(text: string): string {
     const start = match.index + match[0].length;
     ASSIGNED_VALUE.lastIndex = start;
     const value = ASSIGNED_VALUE.exec(text)?.[0];
-    if (value === undefined) continue;
+    if (value === undefined || QUOTED_MASK.test(value)) continue;
     masked += text.slice(copied, start) + MASK;
     copied = start + value.length;
   }
@@ -67,6 +74,9 @@ export function maskText(text: string): string {
   const masked = text
     .replace(PRIVATE_KEY, `$1${MASK}`)
     .replace(URL_PASSWORD, `$1${MASK}`)
+    .replace(URL_TOKEN, `$1${MASK}`)
+    .replace(USER_FLAG, `$1${MASK}`)
+    .replace(PASSWORD_LINE, `$1${MASK}`)
     .replace(SECRET_HEADER, `$1${MASK}`)
     .replace(BEARER, `$1${MASK}`)
     .replace(TOKEN, MASK);
@@ -83,11 +93,14 @@ export function maskArguments(args: readonly string[]): string[] {
   return args.map((argument, index) => {
     const flag = args[index - 1] ?? '';
     if (/^--?[\w.-]+$/.test(flag) && isSecretName(flag) && !argument.startsWith('--')) return MASK;
-    const [prefix = ''] = /^(?:[\w.-]+=){1,3}/.exec(argument) ?? [];
+    if (/^(?:-u|--(?:proxy-)?user)$/.test(flag))
+      return maskText(`${flag} ${argument}`).slice(flag.length + 1);
+    // A param file quotes a word as a shell would.
+    const [, quote = '', prefix = ''] = /^('?)((?:[\w.-]+=){1,3})/.exec(argument) ?? [];
     const names = prefix.split('=');
     const secret = names.findIndex(isSecretName);
     if (secret < 0) return maskText(argument);
-    const name = `${names.slice(0, secret + 1).join('=')}=`;
+    const name = `${quote}${names.slice(0, secret + 1).join('=')}=`;
     return name === argument ? argument : name + MASK;
   });
 }

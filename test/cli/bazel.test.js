@@ -82,6 +82,10 @@ describe('clientd bazel', () => {
       );
       assert.equal(await asksForLog('build', '--remote_instance_name=local'), true);
       assert.equal(await firstWord('build', '--remote_instance_name=local'), 'build');
+      for (const line of ['--host_jvm_args=-Dbazel.DigestFunction=BLAKE3', '--digest_function BLAKE3']) {
+        write('.bazelrc', `startup ${line}\n`);
+        assert.doesNotMatch(await wordsOf('build'), /hash\.sha256|hash\. /, line);
+      }
       write('.bazelrc', `startup ${OPTION}=user.other\n`);
       assert.equal(await asksForLog('build'), false);
       assert.equal(await asksForLog('--ignore_all_rc_files', 'build'), true);
@@ -91,6 +95,16 @@ describe('clientd bazel', () => {
     } finally {
       await cluster.close();
     }
+  }).timeout(60_000);
+
+  it('gives no Output Service to a Bazel that would refuse it', async function () {
+    requireFuse(this);
+    symlinkSync('/bin/echo', join(bin, 'bazel'));
+    write('MODULE.bazel', '');
+    write('.bazelversion', '7.2.0');
+    assert.match(await wordsOf('build'), /output_service/);
+    write('.bazelversion', '6.5.0');
+    assert.match(await wordsOf('build'), /^build --remote_(?!.*output_service)/);
   }).timeout(60_000);
 
   it('exits with 127 when there is no Bazel', async () => {

@@ -11,6 +11,11 @@ describe('masking secrets', () => {
       ['{"clientSecret": "a\\"b", "id": 1}', '{"clientSecret": [masked], "id": 1}'],
       ['https://me:p@ss@host/x?sig=abc&b=1', 'https://me:[masked]@host/x?sig=[masked]&b=1'],
       ['Authorization: Basic bWU6cHc=\nnext', 'Authorization: [masked]\nnext'],
+      [`git clone https://${'a1'.repeat(20)}@host/x`, 'git clone https://[masked]@host/x'],
+      ['curl -u me:hunter2 x; docker run -u 1:2 y', 'curl -u me:[masked] x; docker run -u 1:2 y'],
+      ['db:\n  password: a b\n  port: 1', 'db:\n  password: [masked]\n  port: 1'],
+      ['cc -DPASS=abc', 'cc -DPASS=[masked]'],
+      ['argument "--token=[masked]" was added', 'argument "--token=[masked]" was added'],
       ['sent Bearer abcdefgh.123', 'sent Bearer [masked]'],
       [`got ghp_${'a'.repeat(36)}.`, 'got [masked].'],
       [`${pem('BEGIN')}\nabc\n${pem('END')}`, `${pem('BEGIN')}[masked]${pem('END')}`],
@@ -40,8 +45,29 @@ describe('masking secrets', () => {
     ]);
   });
 
+  it('masks the password after a user, and a quoted line of a param file', () => {
+    assert.deepEqual(maskArguments(['-u', 'me:pw', "'-DTOKEN=a b'"]), [
+      '-u',
+      'me:[masked]',
+      "'-DTOKEN=[masked]",
+    ]);
+  });
+
   it('gets through megabytes of near matches', () => {
-    for (const piece of ['a', 'a=', 'eyJ', 'eyJ-', '://a:', ':', 'token="', '--', 'bearer ', ' ', 'x-']) {
+    for (const piece of [
+      'a',
+      'a=',
+      'eyJ',
+      'eyJ-',
+      '://a:',
+      ':',
+      'token="',
+      '--',
+      'bearer ',
+      ' ',
+      'x-',
+      '-u ',
+    ]) {
       assert.ok(maskText(piece.repeat(300_000)).length > 0);
     }
   });

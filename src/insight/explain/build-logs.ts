@@ -7,6 +7,9 @@ import type { LogFolder } from './log-folder.js';
 /** Uncompressed. In memory they take a few times as much. */
 const MAX_LOG_BYTES = 48 * 1024 * 1024;
 const MAX_HELD_BYTES = 2 * MAX_LOG_BYTES;
+/** An entry takes memory and time however short it is. Few real ones are shorter. */
+const MIN_ENTRY_BYTES = 64;
+const MIN_SPAWN_BYTES = 512;
 
 /** A log names its own build, so Bazel need not be given an id. Nothing if Bazel has not written yet. */
 async function buildIdIn(file: string): Promise<string | undefined> {
@@ -48,8 +51,9 @@ export class BuildLogs {
     const roomBytes = Math.min(MAX_LOG_BYTES, MAX_HELD_BYTES - this.heldBytes);
     try {
       for await (const { entry, sizeBytes } of readLogEntries(file)) {
-        if (log.sizeBytes + sizeBytes > roomBytes) throw resourceExhausted('it is too large');
-        log.add(entry, sizeBytes);
+        const costBytes = Math.max(sizeBytes, entry.spawn ? MIN_SPAWN_BYTES : MIN_ENTRY_BYTES);
+        if (log.sizeBytes + costBytes > roomBytes) throw resourceExhausted('it is too large');
+        log.add(entry, costBytes);
         await this.inquiry.pause();
       }
     } catch (error) {

@@ -39,7 +39,8 @@ async function listTree(routeKey: string, root: Digest, reader: RouteReader): Pr
 }
 
 async function listInputs({ run, definition }: Side, reader: RouteReader): Promise<Contents | undefined> {
-  if (run.logged) return run.logged.log.inputsOf(run.logged.spawn);
+  const { logged } = run;
+  if (logged) return reader.attempt(() => logged.log.inputsOf(logged.spawn));
   const { inputRoot } = definition;
   return inputRoot && reader.attempt(() => listTree(run.record.routeKey, inputRoot, reader));
 }

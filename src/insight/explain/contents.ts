@@ -4,8 +4,8 @@ import type { re } from '../../reapi/messages.js';
 /** What is at each path, spelt alike whether a log, a Directory or the history said so. */
 export type Contents = Map<string, string>;
 
-export const EMPTY_FILE = 'empty file';
-export const FOLDER = 'folder';
+const EMPTY_FILE = 'empty file';
+const FOLDER = 'folder';
 
 export function fileContent(digest: re.IDigest | null | undefined): string {
   return digest?.sizeBytes ? `${digest.hash}/${digest.sizeBytes}` : EMPTY_FILE;

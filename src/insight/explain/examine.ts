@@ -53,7 +53,7 @@ async function compareActions(previous: Run, run: Run, reader: RouteReader): Pro
     const before = { run: previous, definition: loggedDefinition(previous.logged) };
     const difference = await compareSides(before, { run, definition: loggedDefinition(run.logged) }, reader);
     if (difference.changes.length > 0) return difference;
-    if (!previous.record.action || !run.record.action) return 'same';
+    if (!difference.unseen && (!previous.record.action || !run.record.action)) return 'same';
   }
   const [old, current] = await Promise.all([definitionOf(previous, reader), definitionOf(run, reader)]);
   if (!old || !current) {

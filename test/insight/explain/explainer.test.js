@@ -121,6 +121,7 @@ describe('explaining misses', function () {
     await build([await make('1')]);
     await build([await make('2')]);
     assert.match((await clientd('explain', ':odd')).stdout, /\ninput \\x1b\[2Jname changed\n/);
+    assert.match((await clientd('explain', 'latest', ':odd')).stdout, /1 action ran/);
     const unknown = await clientd('explain', 'nonsense');
     assert.notEqual(unknown.code, 0);
     assert.match(unknown.stderr, /nonsense/);
