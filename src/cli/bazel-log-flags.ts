@@ -3,7 +3,7 @@ import type { Locations } from '../config/locations.js';
 import { LogFolder } from '../insight/explain/log-folder.js';
 import type { BazelArguments } from './bazel-arguments.js';
 import { chooseDigestAttribute } from './bazel-digest-attribute.js';
-import { findBazelVersion } from './doctor/bazel-version.js';
+import { compareVersion, findBazelVersion } from './doctor/bazel-version.js';
 import { Bazelrc, type Flag } from './doctor/bazelrc.js';
 import { findProgram } from './doctor/find-program.js';
 import { readText } from './doctor/read-text.js';
@@ -24,8 +24,7 @@ async function canWriteLog(workspace: string): Promise<boolean> {
     const program = await findProgram('bazel');
     return program === undefined || basename(program).startsWith('bazelisk');
   }
-  const [, major, minor] = /^(?:[\w-]+\/)?(\d+)\.(\d+)?/.exec(label) ?? [];
-  return RECENT_LABEL.test(label) || Number(major) > 7 || (Number(major) === 7 && Number(minor) >= 4);
+  return RECENT_LABEL.test(label) || compareVersion(label, 7, 4) >= 0;
 }
 
 async function readRcFlags(args: BazelArguments, workspace: string, home: string): Promise<Flag[]> {

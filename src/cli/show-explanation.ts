@@ -86,7 +86,8 @@ function causeLines(cause: admin.IExplainedAction, limits: typeof BRIEF): string
     `    ${nameOf(each)}`,
     each.sharesCause ? '' : paint('dim', printable(each.summary ?? '')),
   ]);
-  lines.push(`  ${formatCount(count, 'more action')} ran because of this:`, ...formatTable(rows));
+  const relation = cause.previous ? 'ran because of this' : 'like it';
+  lines.push(`  ${formatCount(count, 'more action')} ${relation}:`, ...formatTable(rows));
   if (count > listed.length) lines.push(`    and ${formatCount(count - listed.length, 'other')}`);
   return lines;
 }

@@ -82,7 +82,11 @@ describe('clientd bazel', () => {
       );
       assert.equal(await asksForLog('build', '--remote_instance_name=local'), true);
       assert.equal(await firstWord('build', '--remote_instance_name=local'), 'build');
-      for (const line of ['--host_jvm_args=-Dbazel.DigestFunction=BLAKE3', '--digest_function BLAKE3']) {
+      for (const line of [
+        '--host_jvm_args=-Dbazel.DigestFunction=BLAKE3',
+        '--host_jvm_args -Dbazel.DigestFunction=BLAKE3',
+        '--digest_function BLAKE3',
+      ]) {
         write('.bazelrc', `startup ${line}\n`);
         assert.doesNotMatch(await wordsOf('build'), /hash\.sha256|hash\. /, line);
       }

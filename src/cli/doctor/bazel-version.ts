@@ -68,8 +68,13 @@ export async function findBazelVersion(workspace: string): Promise<BazelVersion 
   );
 }
 
-/** The Output Service came in 7.2. A label such as `latest` or `7.x` is given the benefit of the doubt. */
+/** Negative if the label names an earlier version. NaN if it does not tell, as `latest` and `7.x` may not. */
+export function compareVersion(label: string, major: number, minor: number): number {
+  const [, ownMajor, ownMinor] = /^(?:[\w-]+\/)?(\d+)\.(\d+)?/.exec(label) ?? [];
+  return Number(ownMajor) === major ? Number(ownMinor) - minor : Number(ownMajor) - major;
+}
+
+/** The Output Service came in 7.2. A label that does not tell is given the benefit of the doubt. */
 export function lacksOutputService({ label }: BazelVersion): boolean {
-  const [, major, minor] = /^(?:[\w-]+\/)?(\d+)\.(\d+)?/.exec(label) ?? [];
-  return Number(major) < 7 || (Number(major) === 7 && Number(minor) < 2);
+  return compareVersion(label, 7, 2) < 0;
 }

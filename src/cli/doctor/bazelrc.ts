@@ -6,7 +6,7 @@ const MAX_FILES = 200;
 const MAX_EXPANSIONS = 1000;
 /** The flags of interest whose value may be the next word. */
 const TAKES_VALUE =
-  /^(config|disk_cache|remote_(cache|executor|proxy|instance_name)|experimental_remote_output_service.*)$/;
+  /^(config|digest_function|disk_cache|host_jvm_args|unix_digest_hash_attribute_name|remote_(cache|executor|proxy|instance_name)|experimental_remote_output_service.*)$/;
 
 export interface Flag {
   readonly command: string;
