@@ -57,7 +57,9 @@ export class DatabaseGuard {
       this.crashes = 0;
       return this.state === undefined ? undefined : 'it is missing or empty';
     }
-    if (!isThorough && this.crashes < CRASHES_BEFORE_PROBE && hasSoundHead(this.path, sizeBytes))
+    // LMDB does not write last pages that it has freed again, so a file that is as it was closed may well be short.
+    const roomBytes = this.wasClosed ? Infinity : sizeBytes;
+    if (!isThorough && this.crashes < CRASHES_BEFORE_PROBE && hasSoundHead(this.path, roomBytes))
       return undefined;
     this.log.info('reading the whole database, to see that it is sound');
     this.crashes = 0;
