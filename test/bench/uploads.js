@@ -19,7 +19,7 @@ function hashOutputs({ bin }) {
   return hash.digest('hex');
 }
 
-async function setUp(bench, workMib) {
+async function setUp(bench, workFlags) {
   const { cleanup } = bench;
   const workspace = bench.shared(sharedWorkspace);
   const casd = cleanup.add(await startCasd());
@@ -35,13 +35,7 @@ async function setUp(bench, workMib) {
   async function build(salt, flags) {
     await workspace.run(['clean']);
     const startMs = performance.now();
-    const { stderr } = await workspace.run([
-      'build',
-      `--//:salt=${salt}`,
-      `--//:work_mb=${workMib}`,
-      ...flags,
-      ...TARGET,
-    ]);
+    const { stderr } = await workspace.run(['build', `--//:salt=${salt}`, ...workFlags, ...flags, ...TARGET]);
     return { durationMs: performance.now() - startMs, stderr };
   }
 
@@ -84,17 +78,24 @@ const row = { goals: { 'no cache': 1.2 }, warmUpRounds: 1 };
 export const uploadRows = [
   {
     ...row,
-    name: 'bazel-uploads',
+    name: 'bazel-uploads-waiting',
     description:
-      'Bazel runs 25 actions, each about a second of work, and uploads their 50 MiB in the background, at 40 ms and 10 Mbit/s up',
+      'Bazel runs 25 actions that each wait a second, and uploads their 50 MiB in the background, at 40 ms and 10 Mbit/s up',
     rounds: 3,
-    setUp: (bench) => setUp(bench, 500),
+    setUp: (bench) => setUp(bench, ['--//:wait_s=1']),
+  },
+  {
+    ...row,
+    name: 'bazel-uploads-busy',
+    description: 'the same, with actions that each compute for about a second',
+    rounds: 3,
+    setUp: (bench) => setUp(bench, ['--//:work_mb=500']),
   },
   {
     ...row,
     name: 'bazel-uploads-instant',
     description: 'the same, with actions that do nothing but write their outputs',
     rounds: 5,
-    setUp: (bench) => setUp(bench, 0),
+    setUp: (bench) => setUp(bench, []),
   },
 ];
