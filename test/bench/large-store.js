@@ -1,22 +1,26 @@
-// A row about a store with very many blobs: its start, and what each blob costs as it grows.
+// Rows about a store with very many blobs: its start, and what each blob costs as it grows.
 import assert from 'node:assert/strict';
+import { randomInt } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { ContentAddressableStorage as Cas } from '#clientd/reapi/methods.js';
 import { digestOf } from '../fixtures/blobs.js';
 import { startDaemon } from '../fixtures/daemon.js';
 import { connect } from '../fixtures/grpc-client.js';
 import { memoryMib } from './bench.js';
-import { verdict } from './harness.js';
+import { median, verdict } from './harness.js';
 
-const SIZES = [100_000, 1_000_000];
+const MANY_BLOBS = 1_000_000;
 const BLOBS_PER_CALL = 2000;
-const LOOKUPS = 50_000;
+const BLOBS_PER_ROUND = 4000;
 const IDLE_GOAL_MIB = 100;
 
 function blobNumbered(index) {
   const data = Buffer.from(`blob ${index}`.padEnd(100));
   return { data, digest: digestOf(data).toMessage() };
 }
+
+const batchOf = (numberAt) =>
+  Array.from({ length: BLOBS_PER_CALL }, (_, offset) => blobNumbered(numberAt(offset)));
 
 /** The microseconds for each of `count` blobs, in calls that `prepare(first)` gives. */
 async function timePerBlob(count, prepare) {
@@ -27,30 +31,53 @@ async function timePerBlob(count, prepare) {
     await call();
     totalMs += performance.now() - startMs;
   }
-  return ((1000 * totalMs) / count).toFixed(1);
+  return (1000 * totalMs) / count;
 }
 
-async function grow(daemon, from, to) {
-  const client = connect(daemon.socketPath);
-  const batch = (numberAt) =>
-    Array.from({ length: BLOBS_PER_CALL }, (_, offset) => blobNumbered(numberAt(offset)));
-  const putMicros = await timePerBlob(to - from, (first) => {
-    const requests = batch((offset) => from + first + offset);
-    return () => client.unary(Cas.batchUpdateBlobs, { requests });
-  });
-  const findMicros = await timePerBlob(LOOKUPS, (first) => {
-    const blobDigests = batch((offset) => ((first + offset) * to) / LOOKUPS).map(({ digest }) => digest);
-    return async () =>
-      assert.deepEqual((await client.unary(Cas.findMissingBlobs, { blobDigests })).missingBlobDigests, []);
-  });
-  client.close();
-  return `with ${to} blobs, a put takes ${putMicros} µs, a look-up ${findMicros} µs, and the daemon ${memoryMib(daemon.pid).toFixed(0)} MiB`;
+/** A daemon with `size` blobs. `put` and `find` give the microseconds for each blob. */
+async function startFilled(bench, size) {
+  const daemon = bench.watch(bench.cleanup.add(await startDaemon()));
+  const client = bench.cleanup.add(connect(daemon.socketPath));
+  let stored = 0;
+  const put = (count) =>
+    timePerBlob(count, () => {
+      const requests = batchOf(() => stored++);
+      return () => client.unary(Cas.batchUpdateBlobs, { requests });
+    });
+  const find = (count) =>
+    timePerBlob(count, () => {
+      const blobDigests = batchOf(() => randomInt(stored)).map(({ digest }) => digest);
+      return async () =>
+        assert.deepEqual((await client.unary(Cas.findMissingBlobs, { blobDigests })).missingBlobDigests, []);
+    });
+  await put(size);
+  return { daemon, put, find };
 }
 
-async function setUp(bench) {
-  const full = bench.watch(bench.cleanup.add(await startDaemon()));
+async function setUpFlatness(bench) {
+  const sizes = { clientd: MANY_BLOBS, 'a tenth': MANY_BLOBS / 10 };
+  const sides = {};
+  const notes = [];
+  for (const [name, size] of Object.entries(sizes)) {
+    const { daemon, put, find } = await startFilled(bench, size);
+    const [puts, finds] = [[], []];
+    sides[name] = async () => {
+      puts.push(await put(BLOBS_PER_ROUND));
+      finds.push(await find(BLOBS_PER_ROUND));
+      return puts.at(-1) + finds.at(-1);
+    };
+    const micros = (times) => `${median(times).toFixed(1)} µs`;
+    notes.push(
+      () =>
+        `${size} blobs: put ${micros(puts)}, look-up ${micros(finds)}; ${memoryMib(daemon.pid).toFixed(0)} MiB`,
+    );
+  }
+  return { sides, notes: () => notes.map((note) => note()) };
+}
+
+async function setUpStart(bench) {
+  const { daemon: full } = await startFilled(bench, MANY_BLOBS);
   const empty = bench.cleanup.add(await startDaemon());
-  const growth = [await grow(full, 0, SIZES[0]), await grow(full, ...SIZES)];
   const daemons = { clientd: full, empty };
   return {
     beforeEach: (side) => daemons[side].stop(),
@@ -59,8 +86,9 @@ async function setUp(bench) {
       await sleep(2000);
       const [fullMib, emptyMib] = [memoryMib(full.pid), memoryMib(empty.pid)];
       const isMet = Math.max(fullMib, emptyMib) <= IDLE_GOAL_MIB;
-      const idle = `idle, ${fullMib.toFixed(0)} MiB; empty, ${emptyMib.toFixed(0)} (${IDLE_GOAL_MIB} MiB: ${verdict(isMet)})`;
-      return [...growth, idle];
+      return [
+        `idle, ${fullMib.toFixed(0)} MiB; empty, ${emptyMib.toFixed(0)} (${IDLE_GOAL_MIB} MiB: ${verdict(isMet)})`,
+      ];
     },
   };
 }
@@ -71,6 +99,14 @@ export const largeStoreRows = [
     description: 'start with 1,000,000 blobs stored, against an empty start',
     goals: { empty: 1.2 },
     rounds: 7,
-    setUp,
+    setUp: setUpStart,
+  },
+  {
+    name: 'flat-blobs',
+    description: 'put a new blob and look up an old one, with 1,000,000 stored: the time for each',
+    unit: 'µs',
+    goals: { 'a tenth': 1.2 },
+    rounds: 9,
+    setUp: setUpFlatness,
   },
 ];
