@@ -192,6 +192,10 @@ for (const version of [7, 9]) {
       await buildAndCompare();
     });
 
+    /**
+     * Bazel 7 can miss an interrupt in an action that it is just preparing, and then runs that action to its end.
+     * So only the action that is seen under way may be a long one. From a salt of 1000, the local one is.
+     */
     async function interrupt(salt, isUnderWay) {
       const bazel = workspace.spawn([
         'build',
@@ -221,9 +225,9 @@ for (const version of [7, 9]) {
       cluster.resetCounts();
       // Only three of the actions have no inputs, so a fourth starts after new outputs have been staged.
       cluster.inject('execute', { times: 3 });
-      cluster.inject('execute', { until: new Promise(() => {}) });
+      cluster.inject('execute', { times: 1, until: new Promise(() => {}) });
       try {
-        await interrupt(1001, () => cluster.calls('execute') > 3);
+        await interrupt(999, () => cluster.calls('execute') > 3);
       } finally {
         cluster.heal();
       }
