@@ -158,6 +158,7 @@ export class ClusterRoute implements Route {
       findMissingUpstream: (digests, call) => remote.findMissing(digests, call),
       lastLossAtMs: () => remote.lastLossAtMs(),
       isKnownUpstream: (digest) => remote.isKnown(digest),
+      knownUpstreamUntilMs: (digest) => remote.knownUntilMs(digest),
       repair: (digests, call) => this.repairer.repair(digests, call),
       reportLoss: () => remote.distrustAll(),
     };

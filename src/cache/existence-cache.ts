@@ -22,8 +22,13 @@ export class ExistenceCache {
   ) {}
 
   has(route: RowScope, digest: Digest): boolean {
-    const seenAtMs = this.stampOf(route.keyOf(digest));
-    return seenAtMs !== undefined && this.isFresh(seenAtMs) && seenAtMs > this.lostAtMs(route);
+    return this.knownUntilMs(route, digest) !== NEVER;
+  }
+
+  /** When the sighting of a blob expires, or -Infinity if there is no valid one. */
+  knownUntilMs(route: RowScope, digest: Digest): number {
+    const seenAtMs = this.stampOf(route.keyOf(digest)) ?? NEVER;
+    return this.isFresh(seenAtMs) && seenAtMs > this.lostAtMs(route) ? seenAtMs + this.lifetimeMs : NEVER;
   }
 
   /** Whether the cluster had the blob, however long ago, since it was last found to have lost any. */

@@ -21,6 +21,10 @@ export class ExistenceCachingBlobs implements BlobAccess {
     return digest.isEmpty || this.existence.has(this.scope, digest);
   }
 
+  knownUntilMs(digest: Digest): number {
+    return this.existence.knownUntilMs(this.scope, digest);
+  }
+
   lastLossAtMs(): number {
     return this.existence.lostAtMs(this.scope);
   }

@@ -22,6 +22,8 @@ export interface RouteBlobs extends BlobAccess {
   findUnreadable?(digests: readonly Digest[]): Promise<Digest[]>;
   /** Whether the cluster was seen to have the blob within `existenceFor`. Never true of a local route. */
   isKnownUpstream(digest: Digest): boolean;
+  /** Until when the existence cache vouches for the blob. A past time if it does not. */
+  knownUpstreamUntilMs?(digest: Digest): number;
   /** Like `findMissing`, but a copy here never counts. A local route has no cluster, which so lacks them all. */
   findMissingUpstream(digests: readonly Digest[], call: Call): Promise<Digest[]>;
   /** Whether the cluster is offline by choice, or has been for so long that a build should not count on it. */

@@ -6,6 +6,7 @@ import type { BlobStore } from '../store/blob-store.js';
 import type { WritableTree } from '../vfs/tree/writable-tree.js';
 import { BlobRestorer } from './blob-restorer.js';
 import type { Build } from './build.js';
+import type { CheckPass, CheckedFolders } from './checked-folders.js';
 import { type LazyFile, isLazy, stillThere } from './lazy-file.js';
 import { type WalkedFile, walkFiles } from './walk-files.js';
 
@@ -16,6 +17,7 @@ const ANSWER_WITHIN_MS = 20_000;
 const WAIT_FOR_UPLOADS_MS = 2000;
 /** A cluster that keeps losing blobs must not keep the build from starting. */
 const MAX_PASSES = 3;
+const AT_THE_NEXT_CHECK = -Infinity;
 
 /**
  * Before a build, makes sure that every lazy file of its output path can be read. What the cluster lacks and we
@@ -33,6 +35,7 @@ export class BlobCheck {
   constructor(
     private readonly tree: WritableTree,
     private readonly store: BlobStore,
+    private readonly checked: CheckedFolders,
     private readonly build: Build,
     private readonly log: Log,
   ) {
@@ -40,12 +43,10 @@ export class BlobCheck {
   }
 
   async run(rootId: number, call: Call): Promise<void> {
-    const { blobs } = this.build.route;
-    for (let pass = 0; pass < MAX_PASSES && !this.failure; pass++) {
-      const lossAtMs = blobs.lastLossAtMs?.();
-      await this.checkAll(rootId, call);
-      // A loss voids what the existence cache said of the batches before it.
-      if (blobs.lastLossAtMs?.() === lossAtMs) break;
+    for (let count = 0; count < MAX_PASSES && !this.failure; count++) {
+      const pass = this.checked.startPass(this.build);
+      await this.checkAll(rootId, pass, call);
+      if (!pass.hasSeenLoss) break;
     }
     call.signal.throwIfAborted();
 
@@ -58,18 +59,41 @@ export class BlobCheck {
     else if (this.hasUploads) await this.startUploads(rootId, call);
   }
 
-  private async checkAll(rootId: number, call: Call): Promise<void> {
+  private async checkAll(rootId: number, pass: CheckPass, call: Call): Promise<void> {
     const inFlight: Promise<void>[] = [];
-    for await (const batch of walkFiles(this.tree, rootId)) {
+    for await (const batch of walkFiles(this.tree, rootId, this.isOffline ? undefined : pass)) {
       if (call.signal.aborted) this.giveUp(call.signal.reason);
       if (this.failure) break;
-      inFlight.push(this.check(batch, call).catch((error: unknown) => this.giveUp(error)));
+      const doubted = batch.filter((file) => !this.isVouchedFor(file, pass));
+      if (doubted.length === 0) continue;
+      inFlight.push(this.check(doubted, pass, call).catch((error: unknown) => this.giveUp(error)));
       if (inFlight.length >= BATCHES_IN_FLIGHT) await inFlight.shift();
     }
     await Promise.all(inFlight);
+    if (!this.failure) pass.complete();
   }
 
-  private async check(batch: readonly WalkedFile[], call: Call): Promise<void> {
+  /** Whether a file can stay as it is without a question to anyone. If so, its folder learns for how long. */
+  private isVouchedFor(file: WalkedFile, pass: CheckPass): boolean {
+    const untilMs = this.goodUntilMs(file);
+    if (untilMs <= pass.startedAtMs) return false;
+    pass.limit(file.parent, untilMs);
+    return true;
+  }
+
+  private goodUntilMs({ parent, inode }: WalkedFile): number {
+    const { route, fn } = this.build;
+    const { content } = inode;
+    // A folder does not hear of changes to a file that was last named in another, nor to a lazy folder.
+    if (this.isOffline || inode.parent !== parent || content.kind === 'directory') return AT_THE_NEXT_CHECK;
+    if (content.kind !== 'blob') return Infinity;
+    if (content.digest.fn !== fn) return AT_THE_NEXT_CHECK;
+    if (content.digest.isEmpty) return Infinity;
+    if (content.isPinned || content.route !== route.key) return AT_THE_NEXT_CHECK;
+    return route.blobs.knownUpstreamUntilMs?.(content.digest) ?? AT_THE_NEXT_CHECK;
+  }
+
+  private async check(batch: readonly WalkedFile[], pass: CheckPass, call: Call): Promise<void> {
     const { route, fn } = this.build;
     const foreign: LazyFile[] = [];
     const onlyHere: LazyFile[] = [];
@@ -84,6 +108,7 @@ export class BlobCheck {
     }
 
     const missing = await this.findMissing(doubtful, call);
+    for (const file of batch) pass.limit(file.parent, this.goodUntilMs(file));
     // A blob that was just read may still be on its way to the disk.
     if (missing.size > 0) await this.store.settled();
     this.tree.closing.throwIfAborted();

@@ -13,6 +13,7 @@ import { splitArtifactPath } from './artifact-path.js';
 import { batchStat } from './batch-stat.js';
 import { BlobCheck } from './blob-check.js';
 import type { Build } from './build.js';
+import { CheckedFolders } from './checked-folders.js';
 import { finalizeArtifacts } from './finalize-artifacts.js';
 import type { OutputPathRecords } from './output-path-records.js';
 import { OutputPaths } from './output-paths.js';
@@ -41,6 +42,7 @@ export class OutputService {
   readonly paths: OutputPaths;
   readonly history: ReadHistory | undefined;
   private readonly records: OutputPathRecords;
+  private readonly checked: CheckedFolders;
 
   constructor(private readonly options: OutputServiceOptions) {
     const mountPath = (): string | undefined => {
@@ -50,6 +52,7 @@ export class OutputService {
     this.paths = new OutputPaths({ ...options, tree: options.vfs.tree, mountPath });
     this.records = this.paths.records;
     const { tree, prefetcher } = options.vfs;
+    this.checked = new CheckedFolders(tree, options.clock);
     this.history = prefetcher && new ReadHistory(tree, prefetcher, options.database, options.log);
   }
 
@@ -67,7 +70,7 @@ export class OutputService {
 
     const build = { ...asked, record: await this.paths.begin(asked.record) };
     const rootId = await vfs.tree.changeBehindKernel(() => new Stager(vfs.tree, build).ensureRoot());
-    await new BlobCheck(vfs.tree, store, build, log).run(rootId, call);
+    await new BlobCheck(vfs.tree, store, this.checked, build, log).run(rootId, call);
 
     return { outputPathSuffix: join(prefix.lead, build.record.id) };
   }

@@ -59,6 +59,8 @@ export class WritableTree {
   readonly closing: AbortSignal;
   /** Set while the mount can outlive the daemon. */
   owed: OwedInvalidations | undefined;
+  /** Hears of a change to a folder's entries, or to a file whose `parent` it is. The change may still fail. */
+  onFolderChange: ((id: number) => void) | undefined;
   private readonly kernel: KernelView;
   private readonly clock: FileClock;
   /** While a change is made that the kernel did not ask for: what it must be told. */
@@ -133,6 +135,7 @@ export class WritableTree {
 
   save(inode: Inode): Inode {
     this.rows.change((changes) => changes.inodes.set(inode.id, inode));
+    if (!isFolder(inode)) this.onFolderChange?.(inode.parent);
     if (this.unseen && this.kernel.holds(inode.id)) {
       // Never a file's pages: behind a pending READ, that would wait for a download.
       this.unseen.inodes.set(inode.id, { kind: isFolder(inode) ? 'contents' : 'attributes', id: inode.id });
@@ -257,6 +260,8 @@ export class WritableTree {
   }
 
   private attach(inode: Inode, parent: number, name: ByteString): Inode {
+    // A link leaves the old folder's entry, but that folder hears no more of the file.
+    this.onFolderChange?.(inode.parent);
     const cookie = this.rows.allocateId();
     this.setEntry(parent, name, { name, child: inode.id, cookie }, isFolder(inode) ? 1 : 0);
     return this.save({ ...inode, parent, cookie, ctime: this.clock.now() });
@@ -268,6 +273,7 @@ export class WritableTree {
 
   private setEntry(parentId: number, name: ByteString, entry: Entry | null, subfolders: number): void {
     this.rows.change((changes) => changes.setEntry(parentId, name, entry));
+    this.onFolderChange?.(parentId);
     // An addition counts too: the kernel may remember that the name was absent.
     if (this.kernel.holds(parentId)) this.unseen?.entries.push({ kind: 'entry', parent: parentId, name });
     if (subfolders === 0 && this.unseen?.touchedFolders.has(parentId)) return;
