@@ -12,10 +12,15 @@ import type { Pins } from './blob-store.js';
 import type { Table } from './database.js';
 import type { Ledger } from './ledger.js';
 import type { LmdbDatabase } from './lmdb-database.js';
+import { LoggedTable } from './logged-table.js';
 import { inlineSeal } from './seal.js';
 import type { Trash } from './trash.js';
 
 const NOTHING = Buffer.alloc(0);
+/** A page holds about 40 rows, so a merge of this share brings several to each page that it writes. */
+const MERGED_SHARE = 1 / 8;
+const MAX_CHANGES_PER_MERGE = 64 * 1024;
+const SIZE_BYTES = 8;
 
 export interface IndexEntry {
   readonly digest: Digest;
@@ -35,7 +40,7 @@ export class BlobIndex {
   highestRemovedSequence = 0;
   /** The cost of the blobs inserted since the start. */
   addedBytes = 0;
-  private readonly rows: Table;
+  private readonly rows: LoggedTable;
   private readonly inline: Table;
   private readonly recency: Table;
   private readonly unsynced: Table;
@@ -49,7 +54,12 @@ export class BlobIndex {
     private readonly ledger: Ledger,
     private readonly trash: Trash,
   ) {
-    this.rows = database.table('store.blobs');
+    this.rows = new LoggedTable({
+      database,
+      name: 'store.blobs',
+      changesPerMerge: () => Math.min(ledger.totals.blobs * MERGED_SHARE, MAX_CHANGES_PER_MERGE),
+      suffixBytes: SIZE_BYTES,
+    });
     this.inline = database.table('store.inline');
     this.recency = database.table('store.recency');
     this.unsynced = database.table('store.unsynced');
@@ -63,10 +73,9 @@ export class BlobIndex {
     return row && !this.leavingIds.has(row.id) ? row : undefined;
   }
 
-  withHashOf({ fn, hash }: Digest): Digest | undefined {
-    const [key] = this.rows.getKeys({ start: Digest.parse(fn, hash, 0).toBytes(), limit: 1 });
-    const next = key && Digest.readFrom(key);
-    return next?.fn === fn && next.hash === hash ? next : undefined;
+  withHashOf(digest: Digest): Digest | undefined {
+    const key = this.rows.keyStartingAs(digest.toBytes());
+    return key && Digest.readFrom(key);
   }
 
   /** A copy, which the caller may keep. */
@@ -85,10 +94,10 @@ export class BlobIndex {
     return this.pinCount(digest.toBytes()) > 0;
   }
 
-  /** The blobs in the order of their keys. */
-  entriesAfter(digest: Digest | undefined, limit: number): IndexEntry[] {
-    const range = this.rows.getRange({ start: digest?.toBytes(), exclusiveStart: !!digest, limit });
-    return [...range.map(({ key, value }) => ({ digest: Digest.readFrom(key), row: decodeRow(value) }))];
+  /** Each blob that is there throughout, once. The index can change between two steps. */
+  *allEntries(entriesPerStep: number): Generator<IndexEntry[]> {
+    for (const keys of this.rows.keys(entriesPerStep))
+      yield this.withRows(keys.map((key) => Digest.readFrom(key)));
   }
 
   isUnsynced(id: number): boolean {
@@ -109,7 +118,7 @@ export class BlobIndex {
     const { totals } = this.ledger;
     const key = digest.toBytes();
     const row: BlobRow = { place: bytes ? 'inline' : 'unsynced', id, sequence: totals.nextSequence++, seal };
-    this.rows.putSync(key, encodeRow(row));
+    this.rows.put(key, encodeRow(row));
     if (bytes) {
       this.inline.putSync(numberKey(id), bytes);
     } else {
@@ -127,7 +136,7 @@ export class BlobIndex {
     const key = digest.toBytes();
     const row = this.rowAt(key);
     if (row?.id !== id) return;
-    this.rows.removeSync(key);
+    this.rows.remove(key);
     this.leavingIds.add(id);
     this.highestRemovedSequence = Math.max(this.highestRemovedSequence, row.sequence);
     if (row.place === 'inline') this.inline.removeSync(numberKey(id));
@@ -141,14 +150,14 @@ export class BlobIndex {
   reseal(digest: Digest, id: number, seal: number | undefined): void {
     const key = digest.toBytes();
     const row = this.rowAt(key);
-    if (row?.id === id) this.rows.putSync(key, encodeRow({ ...row, seal }));
+    if (row?.id === id) this.rows.put(key, encodeRow({ ...row, seal }));
   }
 
   markSynced(digest: Digest, id: number, seal: number | undefined): void {
     const key = digest.toBytes();
     const row = this.rowAt(key);
     if (row?.id !== id || row.place !== 'unsynced') return;
-    this.rows.putSync(key, encodeRow({ ...row, place: 'synced', seal: seal ?? row.seal }));
+    this.rows.put(key, encodeRow({ ...row, place: 'synced', seal: seal ?? row.seal }));
     this.unmark(id);
   }
 
@@ -158,7 +167,7 @@ export class BlobIndex {
     const row = this.rowAt(key);
     if (!row) return;
     const sequence = this.ledger.totals.nextSequence++;
-    this.rows.putSync(key, encodeRow({ ...row, sequence }));
+    this.rows.put(key, encodeRow({ ...row, sequence }));
     if (this.pinCount(key) > 0) return;
     this.recency.removeSync(numberKey(row.sequence));
     this.recency.putSync(numberKey(sequence), key);
@@ -190,12 +199,15 @@ export class BlobIndex {
   }
 
   private rowAt(key: Buffer): BlobRow | undefined {
-    const bytes = this.rows.getBinaryFast(key);
+    const bytes = this.rows.get(key);
     return bytes && decodeRow(bytes);
   }
 
   private entriesOf(table: Table, range: { end?: Buffer; limit?: number }): IndexEntry[] {
-    const digests = [...table.getRange(range).map(({ value }) => Digest.readFrom(value))];
+    return this.withRows([...table.getRange(range).map(({ value }) => Digest.readFrom(value))]);
+  }
+
+  private withRows(digests: readonly Digest[]): IndexEntry[] {
     return digests.flatMap((digest) => {
       const row = this.rowAt(digest.toBytes());
       return row ? [{ digest, row }] : [];

@@ -50,6 +50,8 @@ export function openEnvironment(path: string, readOnly = false): RootDatabase<Bu
 export class LmdbDatabase implements Database {
   /** The file's size as of the last commit. */
   fileBytes: number;
+  /** Whether the code that runs now is part of a transaction, and so sees its changes. */
+  isInTransaction = false;
   private readonly root: RootDatabase<Buffer, Buffer>;
   private readonly tables = new Map<string, Table>();
   private readonly observers: CommitObserver[] = [];
@@ -136,6 +138,16 @@ export class LmdbDatabase implements Database {
     await this.root.close();
   }
 
+  private runTogether(changes: readonly Change[]): void {
+    this.isInTransaction = true;
+    try {
+      for (const change of changes) change.run();
+      for (const observer of this.observers) observer.beforeCommit?.();
+    } finally {
+      this.isInTransaction = false;
+    }
+  }
+
   private async commitQueue(): Promise<void> {
     do {
       let changes: Change[] = [];
@@ -143,8 +155,7 @@ export class LmdbDatabase implements Database {
       try {
         await this.root.transaction(() => {
           changes = this.queue.splice(0, MAX_CHANGES_PER_COMMIT);
-          for (const change of changes) change.run();
-          for (const observer of this.observers) observer.beforeCommit?.();
+          this.runTogether(changes);
         });
       } catch (cause) {
         failure = await explainFailure(cause);

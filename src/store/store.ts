@@ -200,20 +200,19 @@ export class Store implements BlobStore {
     repairs: boolean,
     signal: AbortSignal,
   ): AsyncIterable<{ digest: Digest; isIntact: boolean }> {
-    for (let last: Digest | undefined; ; await setImmediate()) {
-      this.stop.signal.throwIfAborted();
-      const entries = this.parts.index.entriesAfter(last, BLOBS_PER_CHECK_STEP);
-      if (entries.length === 0) return;
+    this.stop.signal.throwIfAborted();
+    for (const entries of this.parts.index.allEntries(BLOBS_PER_CHECK_STEP)) {
       for (const entry of entries) {
         signal.throwIfAborted();
         const { digest, row } = entry;
-        last = digest;
         const isIntact = await this.inspector.isIntact(entry);
         // It was evicted or replaced meanwhile.
         if (this.find(digest)?.id !== row.id) continue;
         if (!isIntact) await (repairs ? this.inspector.drop(entry) : this.inspector.unseal(entry));
         yield { digest, isIntact };
       }
+      await setImmediate();
+      this.stop.signal.throwIfAborted();
     }
   }
 
