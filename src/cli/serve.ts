@@ -66,8 +66,10 @@ async function serve(options: ServeOptions): Promise<void> {
 
   // The serving process must never touch its own mount, and the shell that started it may be in there.
   process.chdir('/');
+  const { limitHeapGrowth } = await import('../reapi/spent-buffers.js');
   const { startDaemon } = await import('../daemon/daemon.js');
   const daemon = await startDaemon({ config, source: { file, load }, manager, clock: systemClock, log });
+  limitHeapGrowth();
   try {
     log.info(
       { pid: process.pid, config: file, socket: config.socketPath, mount: daemon.mountPath },

@@ -5,6 +5,7 @@ const CHECK_EVERY_BYTES = 1024 * 1024;
 const MAX_GROWTH_BYTES = 8 * 1024 * 1024;
 const HEADROOM_BYTES = 32 * 1024 * 1024;
 const TUNED_FOR_MS = 1000;
+const HEAP_GROWTH_PERCENT = 60;
 
 type Collect = (options: { type: 'minor' }) => void;
 
@@ -12,6 +13,11 @@ let collect: Collect | undefined;
 let tuningTimer: NodeJS.Timeout | undefined;
 let uncheckedBytes = 0;
 let floorBytes = Infinity;
+
+/** On a machine with much memory, V8 lets the heap grow to four times what is alive before it collects. */
+export function limitHeapGrowth(): void {
+  setFlagsFromString(`--heap-growing-percent=${HEAP_GROWTH_PERCENT}`);
+}
 
 /**
  * Call it as bulk bytes pass. They leave dead buffers that weigh almost nothing on the heap, so V8 would let 32 to
@@ -42,7 +48,7 @@ function tuneCollector(): void {
   setFlagsFromString('--no-parallel-scavenge');
   tuningTimer = setTimeout(() => {
     tuningTimer = undefined;
-    setFlagsFromString('--heap-growing-percent=0');
+    limitHeapGrowth();
     setFlagsFromString('--parallel-scavenge');
   }, TUNED_FOR_MS).unref();
 }
