@@ -8,10 +8,12 @@ import { startDaemon } from '../fixtures/daemon.js';
 import { connect } from '../fixtures/grpc-client.js';
 import { memoryMib } from './bench.js';
 import { median, verdict } from './harness.js';
+import { mapSides } from './mounts.js';
 
 const MANY_BLOBS = 1_000_000;
 const BLOBS_PER_CALL = 2000;
-const BLOBS_PER_ROUND = 4000;
+const BLOBS_PER_ROUND = 10_000;
+const FLAT_ROUNDS = 11;
 const IDLE_GOAL_MIB = 100;
 
 function blobNumbered(index) {
@@ -54,25 +56,23 @@ async function startFilled(bench, size) {
   return { daemon, put, find };
 }
 
-async function setUpFlatness(bench) {
-  const sizes = { clientd: MANY_BLOBS, 'a tenth': MANY_BLOBS / 10 };
-  const sides = {};
-  const notes = [];
-  for (const [name, size] of Object.entries(sizes)) {
-    const { daemon, put, find } = await startFilled(bench, size);
-    const [puts, finds] = [[], []];
-    sides[name] = async () => {
-      puts.push(await put(BLOBS_PER_ROUND));
-      finds.push(await find(BLOBS_PER_ROUND));
-      return puts.at(-1) + finds.at(-1);
+/** `work` is `put` or `find`. The rounds change more rows than a merge of the index takes, so they pay for one. */
+function flatnessRow({ work, ...row }) {
+  async function setUp(bench) {
+    const sizes = { clientd: MANY_BLOBS, 'a tenth': MANY_BLOBS / 10 };
+    const rounds = Math.min(bench.options.rounds, FLAT_ROUNDS);
+    // A store that grows has its size halfway through the rounds.
+    const toCome = work === 'put' ? BLOBS_PER_ROUND * Math.ceil(rounds / 2) : 0;
+    const stores = {};
+    for (const [name, size] of Object.entries(sizes)) stores[name] = await startFilled(bench, size - toCome);
+    const memoryOf = (name) =>
+      `${memoryMib(stores[name].daemon.pid).toFixed(0)} MiB with ${sizes[name]} blobs`;
+    return {
+      sides: mapSides(stores, (store) => () => store[work](BLOBS_PER_ROUND)),
+      notes: () => [Object.keys(stores).map(memoryOf).join(', ')],
     };
-    const micros = (times) => `${median(times).toFixed(1)} µs`;
-    notes.push(
-      () =>
-        `${size} blobs: put ${micros(puts)}, look-up ${micros(finds)}; ${memoryMib(daemon.pid).toFixed(0)} MiB`,
-    );
   }
-  return { sides, notes: () => notes.map((note) => note()) };
+  return { unit: 'µs', goals: { 'a tenth': 1.2 }, rounds: FLAT_ROUNDS, warmUpRounds: 0, ...row, setUp };
 }
 
 async function setUpStart(bench) {
@@ -101,12 +101,14 @@ export const largeStoreRows = [
     rounds: 7,
     setUp: setUpStart,
   },
-  {
+  flatnessRow({
     name: 'flat-blobs',
-    description: 'put a new blob and look up an old one, with 1,000,000 stored: the time for each',
-    unit: 'µs',
-    goals: { 'a tenth': 1.2 },
-    rounds: 9,
-    setUp: setUpFlatness,
-  },
+    description: 'store a new blob, with 1,000,000 stored: the time for each',
+    work: 'put',
+  }),
+  flatnessRow({
+    name: 'flat-look-ups',
+    description: 'look up any of 1,000,000 blobs, which counts as a use of it: the time for each',
+    work: 'find',
+  }),
 ];
