@@ -7,7 +7,7 @@ import { digestOf } from '../fixtures/blobs.js';
 import { startDaemon } from '../fixtures/daemon.js';
 import { connect } from '../fixtures/grpc-client.js';
 import { memoryMib } from './bench.js';
-import { median, verdict } from './harness.js';
+import { verdict } from './harness.js';
 import { mapSides } from './mounts.js';
 
 const MANY_BLOBS = 1_000_000;

@@ -164,6 +164,15 @@ function flatnessRow({ files, pathOf, lists = false, ...row }) {
   return { unit: 'µs', goals: { 'a tenth': FLAT }, warmUpRounds: 0, ...row, setUp };
 }
 
+/** A side that stages every so many of the files again, and times the next StartBuild. */
+const timeStartAfter = (stride) => async (out, batches, daemon) => {
+  const files = batches().flat();
+  await timeStaging(out, () => [files.filter((_, index) => index % stride === 0)]);
+  await out.finish();
+  await untilIdle(daemon);
+  return timeMs(() => out.start());
+};
+
 export const outputPathRows = [
   serviceRow({
     name: 'stage',
@@ -181,12 +190,15 @@ export const outputPathRows = [
   serviceRow({ name: 'batch-stat', description: 'BatchStat of 100,000 files', side: timeBatchStat }),
   serviceRow({
     name: 'start-build',
-    description: 'StartBuild in an output path with 100,000 files',
+    description: 'StartBuild in an output path with 100,000 files, after a build that changed every folder',
     needsBlobs: true,
-    async side(out) {
-      await out.finish();
-      return timeMs(() => out.start());
-    },
+    side: timeStartAfter(FILES_PER_FOLDER),
+  }),
+  serviceRow({
+    name: 'start-build-small',
+    description: 'the same after a build that changed 10 of the 1,000 folders',
+    needsBlobs: true,
+    side: timeStartAfter(100 * FILES_PER_FOLDER),
   }),
   flatnessRow({
     name: 'flat-folder',
