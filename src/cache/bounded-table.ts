@@ -55,6 +55,7 @@ export class BoundedTable {
   private readonly uncommitted = new Map<string, Change>();
   private openGroup: { changes: Change[]; committed: Promise<void> } | undefined;
   private lastCommit: Promise<void> = Promise.resolve();
+  private rowKey = NOTHING;
   private isClosed = false;
 
   constructor(private readonly options: BoundedTableOptions) {
@@ -69,6 +70,18 @@ export class BoundedTable {
     this.options.log.warn({ table: this.options.name }, 'dropping a damaged cache entry');
     void this.enqueue(key, undefined);
     return undefined;
+  }
+
+  /** For rows with no value, of which a check may read a million: this copies nothing. */
+  stampOf(key: Buffer): number | undefined {
+    if (this.isClosed || this.uncommitted.size > 0) return this.get(key)?.stampMs;
+    if (this.rowKey.length !== ROW.length + key.length) this.rowKey = Buffer.concat([ROW, key]);
+    else this.rowKey.set(key, ROW.length);
+    const stored = this.table.getBinaryFast(this.rowKey);
+    if (!stored) return undefined;
+    const isSound =
+      stored.length === STAMP_BYTES + CRC_BYTES && stored.readUInt32BE(STAMP_BYTES) === crc32(key);
+    return isSound ? stored.readUIntBE(0, STAMP_BYTES) : this.get(key)?.stampMs;
   }
 
   set(key: Buffer, value: Buffer = NOTHING, stampMs = this.options.clock.nowMs()): Promise<void> {

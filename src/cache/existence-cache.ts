@@ -40,7 +40,7 @@ export class ExistenceCache {
   /** One row records the time of the loss. Being newer than the rows that it voids, it is evicted after them. */
   distrustAll(route: RowScope): Promise<void> {
     const lostAtMs = Math.max(this.clock.nowMs(), this.lostAtMs(route));
-    this.seenAtMs.set(route.prefix.toString('latin1'), lostAtMs);
+    this.seenAtMs.set(route.id, lostAtMs);
     return this.table.set(route.prefix, undefined, lostAtMs);
   }
 
@@ -63,8 +63,7 @@ export class ExistenceCache {
     return ageMs >= 0 && ageMs < this.lifetimeMs;
   }
 
-  lostAtMs({ prefix }: RowScope): number {
-    const id = prefix.toString('latin1');
+  lostAtMs({ prefix, id }: RowScope): number {
     let lostAtMs = this.seenAtMs.get(id);
     if (lostAtMs === undefined) this.seenAtMs.set(id, (lostAtMs = this.table.get(prefix)?.stampMs ?? NEVER));
     return lostAtMs;
@@ -72,6 +71,6 @@ export class ExistenceCache {
 
   /** A row that is read stays in LMDB: a check of a large output path would otherwise churn all that is in memory. */
   private stampOf(key: Buffer): number | undefined {
-    return this.seenAtMs.get(key.toString('latin1')) ?? this.table.get(key)?.stampMs;
+    return this.seenAtMs.get(key.toString('latin1')) ?? this.table.stampOf(key);
   }
 }

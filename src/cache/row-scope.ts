@@ -8,9 +8,12 @@ const SCOPE_BYTES = 12;
 /** Keeps one route's or cluster's rows apart from the others', by a key prefix of fixed length. */
 export class RowScope {
   readonly prefix: Buffer;
+  /** The prefix as a key for maps. */
+  readonly id: string;
 
   constructor(name: string) {
     this.prefix = createHash('sha256').update(name).digest().subarray(0, SCOPE_BYTES);
+    this.id = this.prefix.toString('latin1');
   }
 
   /** What is known of one server says nothing of the next one to be given its prefix. */
@@ -36,7 +39,8 @@ export class RowScope {
 
   keyOf(digest: Digest): Buffer {
     const key = Buffer.allocUnsafe(SCOPE_BYTES + digest.storedLength);
-    digest.writeTo(key, this.prefix.copy(key));
+    key.set(this.prefix);
+    digest.writeTo(key, SCOPE_BYTES);
     return key;
   }
 }

@@ -16,7 +16,8 @@ export interface Outputs {
     call: Call,
   ): Promise<messages.IFinalizeArtifactsResponse>;
   finalizeBuild(request: messages.FinalizeBuildRequest, call: Call): Promise<messages.IFinalizeBuildResponse>;
-  batchStat(request: messages.BatchStatRequest, call: Call): Promise<messages.IBatchStatResponse>;
+  /** Gives the response encoded, in parts. */
+  batchStat(request: messages.BatchStatRequest, call: Call): Promise<Uint8Array[]>;
 }
 
 export function serveBazelOutputService(dispatcher: Dispatcher, outputs: Outputs): void {
@@ -26,5 +27,6 @@ export function serveBazelOutputService(dispatcher: Dispatcher, outputs: Outputs
   dispatcher.unary(methods.stageArtifacts, (request, call) => outputs.stageArtifacts(request, call));
   dispatcher.unary(methods.finalizeArtifacts, (request, call) => outputs.finalizeArtifacts(request, call));
   dispatcher.unary(methods.finalizeBuild, (request, call) => outputs.finalizeBuild(request, call));
-  dispatcher.unary(methods.batchStat, (request, call) => outputs.batchStat(request, call));
+  const batchStat = { ...methods.batchStat, responseSerialize: (parts: Uint8Array[]) => parts };
+  dispatcher.unary(batchStat, (request, call) => outputs.batchStat(request, call));
 }

@@ -1,46 +1,46 @@
 import type { Call } from '../reapi/call.js';
-import { type outputService, outputServiceRev2, pack } from '../reapi/messages.js';
+import type { Digest } from '../reapi/digest.js';
 import { isFile, isFolder } from '../vfs/attributes.js';
 import { toMs } from '../vfs/file-clock.js';
 import type { WritableTree } from '../vfs/tree/writable-tree.js';
 import { hashPath, splitArtifactPath } from './artifact-path.js';
 import type { Build } from './build.js';
 import { PathResolver, type Resolution } from './path-resolver.js';
+import { encodeEntry, encodeStatResponses } from './stat-responses.js';
 
-type StatResponse = outputService.BatchStatResponse.IStatResponse;
+const PATHS_PER_TURN = 512;
 
-const PATHS_PER_TURN = 2048;
-
-const ABSENT: StatResponse = {};
+const ABSENT = encodeEntry({});
 /** On these two, Bazel looks at the mount for itself. */
-const NO_TYPE: StatResponse = { stat: {} };
-const FILE_WITHOUT_DIGEST: StatResponse = { stat: { file: {} } };
-const FOLDER: StatResponse = { stat: { directory: {} } };
+const NO_TYPE = encodeEntry({ stat: {} });
+const FILE_WITHOUT_DIGEST = encodeEntry({ stat: { file: {} } });
+const FOLDER = encodeEntry({ stat: { directory: {} } });
 
 /**
  * A running Bazel crashes when a `stat` from us shows that an output has changed, since it then asks for a time
  * that the protocol cannot carry. So whatever may have changed behind its back gets an answer that sends it to
- * the mount.
+ * the mount. Gives the encoded response, in parts.
  */
 export async function batchStat(
   tree: WritableTree,
   build: Build,
   paths: readonly string[],
   call: Call,
-): Promise<StatResponse[]> {
-  const responses: StatResponse[] = [];
+): Promise<Buffer[]> {
+  const parts: Buffer[] = [];
   for (let start = 0; start < paths.length; start += PATHS_PER_TURN) {
     if (start > 0) await new Promise(setImmediate);
     call.signal.throwIfAborted();
     const resolver = new PathResolver(tree, build.record);
-    for (const path of paths.slice(start, start + PATHS_PER_TURN)) {
-      responses.push(statOf(resolver.resolve(splitArtifactPath(path)), build));
-    }
+    const some = paths.slice(start, start + PATHS_PER_TURN);
+    parts.push(
+      encodeStatResponses(some.map((path) => statOf(resolver.resolve(splitArtifactPath(path)), build))),
+    );
   }
-  return responses;
+  return parts;
 }
 
-function statOf(resolution: Resolution, build: Build): StatResponse {
+function statOf(resolution: Resolution, build: Build): Buffer | Digest {
   if (resolution.kind !== 'found') return resolution.kind === 'absent' ? ABSENT : NO_TYPE;
   const { inode, names, arrivedBetweenBuilds } = resolution;
   // A folder that arrived between builds may stand where Bazel remembers a file.
@@ -55,7 +55,5 @@ function statOf(resolution: Resolution, build: Build): StatResponse {
   const isBazelsOwn =
     inode.buildPathHash === hashPath(names) || toMs(inode.ctime) > build.record.startedAtMs + 1;
   if (digest?.fn !== build.fn || !isBazelsOwn || arrivedBetweenBuilds) return FILE_WITHOUT_DIGEST;
-  return {
-    stat: { file: { locator: pack(outputServiceRev2.FileArtifactLocator, { digest: digest.toMessage() }) } },
-  };
+  return digest;
 }

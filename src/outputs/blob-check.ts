@@ -10,6 +10,7 @@ import type { CheckPass, CheckedFolders } from './checked-folders.js';
 import { type LazyFile, isLazy, stillThere } from './lazy-file.js';
 import { type WalkedFile, walkFiles } from './walk-files.js';
 
+const FILES_PER_BATCH = 2048;
 const BATCHES_IN_FLIGHT = 8;
 /** For each question, so that a large output path on a cluster that answers is checked to its end. */
 const ANSWER_WITHIN_MS = 20_000;
@@ -61,14 +62,17 @@ export class BlobCheck {
 
   private async checkAll(rootId: number, pass: CheckPass, call: Call): Promise<void> {
     const inFlight: Promise<void>[] = [];
-    for await (const batch of walkFiles(this.tree, rootId, this.isOffline ? undefined : pass)) {
+    const doubted: WalkedFile[] = [];
+    const checkDoubted = (): Promise<void> =>
+      this.check(doubted.splice(0), pass, call).catch((error: unknown) => this.giveUp(error));
+    for await (const files of walkFiles(this.tree, rootId, this.isOffline ? undefined : pass)) {
       if (call.signal.aborted) this.giveUp(call.signal.reason);
       if (this.failure) break;
-      const doubted = batch.filter((file) => !this.isVouchedFor(file, pass));
-      if (doubted.length === 0) continue;
-      inFlight.push(this.check(doubted, pass, call).catch((error: unknown) => this.giveUp(error)));
+      for (const file of files) if (!this.isVouchedFor(file, pass)) doubted.push(file);
+      if (doubted.length >= FILES_PER_BATCH) inFlight.push(checkDoubted());
       if (inFlight.length >= BATCHES_IN_FLIGHT) await inFlight.shift();
     }
+    if (doubted.length > 0 && !this.failure) inFlight.push(checkDoubted());
     await Promise.all(inFlight);
     if (!this.failure) pass.complete();
   }

@@ -99,9 +99,9 @@ export class OutputService {
     return {};
   }
 
-  async batchStat(request: os.BatchStatRequest, call: Call): Promise<os.IBatchStatResponse> {
+  async batchStat(request: os.BatchStatRequest, call: Call): Promise<Uint8Array[]> {
     const build = this.runningBuild(request.buildId);
-    return { responses: await batchStat(this.options.vfs.tree, build, request.paths, call) };
+    return batchStat(this.options.vfs.tree, build, request.paths, call);
   }
 
   private parseBuild(request: os.StartBuildRequest, prefix: string): Build {

@@ -16,7 +16,8 @@ export interface WalkGuide {
   foundSubfolder(parent: number, id: number): void;
 }
 
-const ENTRIES_PER_TURN = 2048;
+/** Few enough that a batch is mostly dead by the next collection of young objects. */
+const ENTRIES_PER_TURN = 512;
 
 /** Everything below a folder but the folders that can be entered, in batches. The tree can change between two. */
 export async function* walkFiles(

@@ -5,7 +5,7 @@ const CHECK_EVERY_BYTES = 1024 * 1024;
 const MAX_GROWTH_BYTES = 8 * 1024 * 1024;
 const HEADROOM_BYTES = 32 * 1024 * 1024;
 const TUNED_FOR_MS = 1000;
-const HEAP_GROWTH_PERCENT = 60;
+const HEAP_GROWTH_PERCENT = 150;
 
 type Collect = (options: { type: 'minor' }) => void;
 
