@@ -15,20 +15,23 @@ export function decodeBazelPath(path: string): ByteString {
 }
 
 /** A name that needs no decoding, and no check but that of its length. */
-const PLAIN_NAME = /^(?!\.\.?$)[ -~]+$/;
+const PLAIN_NAME = /^(?!\.\.?$)[ -.0-~]+$/;
 
 /** The folder of the last ASCII path that was split. The next mostly shares it, and splitting takes 1.5 µs. */
 let lastFolder: { readonly path: string; readonly names: readonly ByteString[] } = { path: '', names: [] };
 
 /** The components of a path inside an output path, with `..` still among them. */
 export function splitArtifactPath(path: string): ByteString[] {
-  const nameAt = path.lastIndexOf('/') + 1;
-  const folder = path.slice(0, nameAt);
-  const name = path.slice(nameAt);
-  if (path.length > MAX_PATH_BYTES || !PLAIN_NAME.test(name)) return splitAnew(path);
-  if (folder === lastFolder.path) return [...lastFolder.names, name];
+  const rest = path.slice(lastFolder.path.length);
+  if (path.length <= MAX_PATH_BYTES && PLAIN_NAME.test(rest) && path.indexOf(lastFolder.path) === 0) {
+    const names = lastFolder.names.slice();
+    names.push(rest);
+    return names;
+  }
   const names = splitAnew(path);
-  if (isAscii(folder)) lastFolder = { path: folder, names: names.slice(0, -1) };
+  const nameAt = path.lastIndexOf('/') + 1;
+  if (isAscii(path) && PLAIN_NAME.test(path.slice(nameAt)))
+    lastFolder = { path: path.slice(0, nameAt), names: names.slice(0, -1) };
   return names;
 }
 
