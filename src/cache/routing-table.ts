@@ -22,6 +22,11 @@ export function checkInstanceName(name: string): void {
   }
 }
 
+/** Whether the name stays on this machine whatever clusters there are. */
+export function isLocalInstance(name: string): boolean {
+  return isUnder(LOCAL, name);
+}
+
 /** Decides where an instance name leads. */
 export class RoutingTable {
   private readonly longestFirst: readonly ClusterConfig[];
@@ -35,7 +40,7 @@ export class RoutingTable {
     const called = authority === undefined ? undefined : this.clusterAt(authority);
     // This caller believes that it talks to the cluster itself, so the name is the cluster's own.
     if (called) return { cluster: called.prefix, instance: name };
-    if (isUnder(LOCAL, name)) return { cluster: undefined, instance: name };
+    if (isLocalInstance(name)) return { cluster: undefined, instance: name };
     const prefix = this.longestFirst.find((cluster) => isUnder(cluster.prefix, name))?.prefix;
     if (prefix !== undefined)
       return { cluster: prefix, instance: prefix === '' ? name : name.slice(prefix.length + 1) };

@@ -1,4 +1,5 @@
 import { StatusError, failedPrecondition } from '../base/status-error.js';
+import { isLocalInstance } from '../cache/routing-table.js';
 import { parseEndpoint } from '../config/endpoint.js';
 import { type Locations, findLocations } from '../config/locations.js';
 import type { admin } from '../reapi/messages.js';
@@ -69,8 +70,7 @@ async function chooseFlags(
 function placeOfOutputs(args: BazelArguments, status: admin.Status | undefined): OutputsPlace {
   if (!status || (args.endpoints.length > 0 && !args.mentionsSocket(defaultSocketPath())))
     return 'past the daemon';
-  const isLocal =
-    status.clusters.length === 0 || /^local(\/|$)/.test(args.valueOf('remote_instance_name') ?? '');
+  const isLocal = status.clusters.length === 0 || isLocalInstance(args.valueOf('remote_instance_name') ?? '');
   const isLazy = status.mountPath !== '' && args.valueOf('experimental_remote_output_service') !== '';
   return isLazy && !isLocal ? 'remote' : 'here';
 }
