@@ -22,7 +22,7 @@ export interface Definition {
 export type LogSource = Digest | Buffer;
 
 /** A folder's digest is a Tree's, unless the result names only its root Directory. */
-export type Output = admin.ActionRun.IOutput & { readonly hasNoTree?: boolean };
+export type Output = admin.ActionRun.IOutput;
 
 export interface Result {
   readonly exitCode: number;

@@ -28,7 +28,9 @@ async function compareTrees(
   reader: RouteReader,
 ): Promise<Change[] | undefined> {
   const readTree = async (run: Run): Promise<Tree | undefined> => {
-    const output = run.record.outputs.find((each) => each.path === path && each.isDirectory);
+    const output = run.record.outputs.find(
+      (each) => each.path === path && each.isDirectory && !each.hasNoTree,
+    );
     const digest = output && digestIn(run, output.digest);
     return digest && Tree.parse(digest.fn, await reader.read(run.record.routeKey, digest));
   };

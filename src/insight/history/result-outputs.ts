@@ -39,7 +39,12 @@ function outputsOf(result: re.IActionResult): Output[] {
   for (const { path, digest, isExecutable } of result.outputFiles ?? [])
     outputs.push({ path, digest: plainDigest(digest), isExecutable });
   for (const { path, treeDigest, rootDirectoryDigest } of result.outputDirectories ?? [])
-    outputs.push({ path, digest: plainDigest(treeDigest ?? rootDirectoryDigest), isDirectory: true });
+    outputs.push({
+      path,
+      digest: plainDigest(treeDigest ?? rootDirectoryDigest),
+      isDirectory: true,
+      ...(!treeDigest && { hasNoTree: true }),
+    });
   for (const { path, target } of outputSymlinksOf(result)) outputs.push({ path, symlinkTarget: target });
   return outputs;
 }
