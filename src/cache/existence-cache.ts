@@ -5,6 +5,7 @@ import type { BoundedTable } from './bounded-table.js';
 import type { RowScope } from './row-scope.js';
 
 const MAX_REMEMBERED = 50_000;
+const MAX_ROUTES = 4096;
 const NEVER = -Infinity;
 
 /** Which blobs each route's cluster was lately seen to have. Absence is never kept: anyone may upload next. */
@@ -14,6 +15,8 @@ export class ExistenceCache {
     maxSize: MAX_REMEMBERED,
     sizeCalculation: () => 1,
   });
+  /** Apart from the sightings, so that no number of those pushes a loss out. */
+  private readonly losses = new LRUCache<string, number>({ maxSize: MAX_ROUTES, sizeCalculation: () => 1 });
 
   constructor(
     private readonly table: BoundedTable,
@@ -40,7 +43,7 @@ export class ExistenceCache {
   /** One row records the time of the loss. Being newer than the rows that it voids, it is evicted after them. */
   distrustAll(route: RowScope): Promise<void> {
     const lostAtMs = Math.max(this.clock.nowMs(), this.lostAtMs(route));
-    this.seenAtMs.set(route.id, lostAtMs);
+    this.losses.set(route.id, lostAtMs);
     return this.table.set(route.prefix, undefined, lostAtMs);
   }
 
@@ -64,8 +67,8 @@ export class ExistenceCache {
   }
 
   lostAtMs({ prefix, id }: RowScope): number {
-    let lostAtMs = this.seenAtMs.get(id);
-    if (lostAtMs === undefined) this.seenAtMs.set(id, (lostAtMs = this.table.get(prefix)?.stampMs ?? NEVER));
+    let lostAtMs = this.losses.get(id);
+    if (lostAtMs === undefined) this.losses.set(id, (lostAtMs = this.table.get(prefix)?.stampMs ?? NEVER));
     return lostAtMs;
   }
 
