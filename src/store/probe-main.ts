@@ -4,6 +4,7 @@ import { constants } from 'node:os';
 import type { Table } from './database.js';
 import { BINARY, openEnvironment } from './lmdb-database.js';
 import { DAMAGED_EXIT_CODE } from './probe.js';
+import { RowLog } from './row-log.js';
 
 /** What the machine may refuse, however sound the file. */
 const REFUSALS = [
@@ -30,6 +31,9 @@ function readTable(name: string, table: Table): void {
     rows++;
   }
   if (rows !== entryCount) throw new Error(`${name} has ${rows} of its ${entryCount} rows`);
+  if (name !== 'store.blobs-log') return;
+  const log = new RowLog(table);
+  log.replay(log.state().mergedBefore, () => {});
 }
 
 async function probe(path: string, isInUse: boolean): Promise<void> {

@@ -1,3 +1,4 @@
+import { crc32 } from 'node:zlib';
 import { dataLoss } from '../base/status-error.js';
 import { keyNumber, numberKey } from './blob-row.js';
 import type { Table } from './database.js';
@@ -5,6 +6,7 @@ import type { Table } from './database.js';
 /** It sorts after every record, so that it shares their last page. */
 const STATE_KEY = Buffer.from([0xff]);
 const NUMBER_BYTES = 6;
+const CRC_BYTES = 4;
 /** A larger value would need pages of its own, in one run. */
 const MAX_RECORD_BYTES = 1800;
 
@@ -20,13 +22,14 @@ export interface LogState {
   readonly lastKey: string;
 }
 
-/** Changed rows in the order of their commits, so that adding one writes only the table's last page. */
+/** Changed rows in the order of their commits, so that adding one writes only the table's last page. Damage is DATA_LOSS. */
 export class RowLog {
   constructor(private readonly table: Table) {}
 
   state(): LogState {
-    const bytes = this.table.getBinary(STATE_KEY);
-    if (!bytes) return { mergedBefore: 0, mergingBefore: 0, lastKey: '' };
+    const stored = this.table.getBinary(STATE_KEY);
+    if (!stored) return { mergedBefore: 0, mergingBefore: 0, lastKey: '' };
+    const bytes = checked(STATE_KEY, stored);
     return {
       mergedBefore: keyNumber(bytes),
       mergingBefore: keyNumber(bytes.subarray(NUMBER_BYTES)),
@@ -36,7 +39,7 @@ export class RowLog {
 
   saveState({ mergedBefore, mergingBefore, lastKey }: LogState): void {
     const parts = [numberKey(mergedBefore), numberKey(mergingBefore), Buffer.from(lastKey, 'latin1')];
-    this.table.putSync(STATE_KEY, Buffer.concat(parts));
+    this.put(STATE_KEY, Buffer.concat(parts));
   }
 
   /** Tells of each change from record `first` on, and gives the number after the last record. */
@@ -44,15 +47,14 @@ export class RowLog {
     let next = first;
     for (const { key, value } of this.table.getRange({ start: numberKey(first), end: STATE_KEY })) {
       const record = keyNumber(key);
-      const text = value.toString('latin1');
+      if (record !== next++) throw dataLoss("a record of the index's log is missing");
+      const text = checked(key, value).toString('latin1');
       for (let at = 0; at < text.length;) {
         const valueAt = at + 2 + text.charCodeAt(at);
         const end = valueAt + text.charCodeAt(at + 1);
-        if (!(end <= text.length)) throw dataLoss("a record of the index's log is cut short");
         onChange(record, text.slice(at + 2, valueAt), text.slice(valueAt, end));
         at = end;
       }
-      next = record + 1;
     }
     return next;
   }
@@ -61,7 +63,7 @@ export class RowLog {
   append(next: number, changes: RowTexts): number {
     let text = '';
     const write = (): void => {
-      this.table.putSync(numberKey(next++), Buffer.from(text, 'latin1'));
+      this.put(numberKey(next++), Buffer.from(text, 'latin1'));
       text = '';
     };
     for (const [key, value] of changes) {
@@ -77,4 +79,16 @@ export class RowLog {
     const keys = [...this.table.getKeys({ end: numberKey(end), limit }).map((key) => Buffer.from(key))];
     for (const key of keys) this.table.removeSync(key);
   }
+
+  private put(key: Buffer, bytes: Buffer): void {
+    const crc = Buffer.allocUnsafe(CRC_BYTES);
+    crc.writeUInt32BE(crc32(bytes, crc32(key)));
+    this.table.putSync(key, Buffer.concat([bytes, crc]));
+  }
+}
+
+function checked(key: Buffer, stored: Buffer): Buffer {
+  const bytes = stored.subarray(0, -CRC_BYTES);
+  if (bytes.length > 0 && crc32(bytes, crc32(key)) === stored.readUInt32BE(bytes.length)) return bytes;
+  throw dataLoss("a record of the index's log is damaged");
 }

@@ -3,7 +3,7 @@ import { setImmediate } from 'node:timers/promises';
 import { LRUCache } from 'lru-cache';
 import { type Clock, untilAborted } from '../base/clock.js';
 import type { Log } from '../base/log.js';
-import { Code, StatusError, dataLoss, unavailable } from '../base/status-error.js';
+import { Code, StatusError, dataLoss, hasCode, unavailable } from '../base/status-error.js';
 import type { Digest } from '../reapi/digest.js';
 import { BlobFiles, syncPath } from './blob-files.js';
 import { BlobIndex } from './blob-index.js';
@@ -128,6 +128,9 @@ export class Store implements BlobStore {
       return store;
     } catch (cause) {
       await database?.close();
+      // The database opened, but the index's log is damaged.
+      if (database && !options.check && hasCode(cause, Code.DATA_LOSS))
+        return Store.open({ ...options, check: 'repair' });
       throw StatusError.from(cause).during(`opening the store in ${folder}`);
     }
   }
