@@ -1,10 +1,11 @@
 // Makes test/promises/NAME: a config, a store and its listing, which every later version must open whole.
 import assert from 'node:assert/strict';
 import { execFileSync } from 'node:child_process';
-import { copyFileSync, mkdirSync, readdirSync, writeFileSync } from 'node:fs';
+import { mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
+import { format, resolveConfig } from 'prettier';
 import { SAMPLE_MS } from '#clientd/insight/activity/traffic.js';
 import { putAction } from '../test/fixtures/actions.js';
 import { digestOf } from '../test/fixtures/blobs.js';
@@ -74,7 +75,9 @@ try {
 
   const tar = ['-czf', join(folder, 'cache.tar.gz'), '--owner=0', '--group=0', '--exclude=*-lock'];
   execFileSync('tar', [...tar, '-C', daemon.cacheDirectory, 'store', 'journal', 'pool']);
-  copyFileSync(daemon.configFile, join(folder, 'clientd.json'));
+  const filepath = join(folder, 'clientd.json');
+  const style = { ...(await resolveConfig(filepath)), filepath };
+  writeFileSync(filepath, await format(readFileSync(daemon.configFile, 'utf8'), style));
   writeFileSync(join(folder, 'listing.txt'), listing);
 } finally {
   client.close();
