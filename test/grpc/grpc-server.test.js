@@ -360,7 +360,8 @@ describe('GrpcServer', () => {
     it('reaches each method of the Output Service', async () => {
       const reached = [];
       for (const [name, method] of Object.entries(BazelOutputService)) {
-        outputs[name] = async (request) => (reached.push(request.constructor.name.toLowerCase()), {});
+        const empty = name === 'batchStat' ? [] : {};
+        outputs[name] = async (request) => (reached.push(request.constructor.name.toLowerCase()), empty);
         await client.unary(method, {});
         assert.deepEqual(reached.splice(0), [`${name.toLowerCase()}request`]);
       }
