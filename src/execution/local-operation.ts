@@ -4,7 +4,7 @@ import type { Clock } from '../base/clock.js';
 import { type StatusError, cancelled } from '../base/status-error.js';
 import { routedOperationName } from '../cache/route-address.js';
 import type { Digest } from '../reapi/digest.js';
-import { type longrunning, pack, re, toStatusMessage } from '../reapi/messages.js';
+import { decode, encode, type longrunning, pack, re, toStatusMessage } from '../reapi/messages.js';
 
 const Stage = re.ExecutionStage.Value;
 /** How long a client whose stream broke has to come back. */
@@ -39,7 +39,9 @@ export class LocalOperation {
   /** The first answer stands. */
   finish(response: re.IExecuteResponse): void {
     if (this.response) return;
-    this.response = response;
+    // It is kept for long, and each of its byte fields would keep alive the whole buffer that it lies in.
+    const { buffer } = new Uint8Array(encode(re.ExecuteResponse, response));
+    this.response = decode(re.ExecuteResponse, Buffer.from(buffer));
     this.stage = Stage.COMPLETED;
     this.grace?.abort(null);
     this.events.emit('done');
