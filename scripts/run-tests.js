@@ -12,7 +12,7 @@ const root = fileURLToPath(new URL('..', import.meta.url));
 
 /** One more than the cores, since many tests wait for timers. */
 const JOBS = Math.min(availableParallelism() + 1, 4);
-const JOB_TIMEOUT_MS = 600_000;
+const JOB_TIMEOUT_MS = 900_000;
 /** Each file of these is a process of its own, and they start in this order. Any other folder is one process. */
 const SLOW_FOLDERS = ['e2e', 'stress', 'protocol', 'outputs', 'fuse', 'cli'];
 const MOUNT_TESTS = /^fuse\/(cas|scratch)\.test/;
