@@ -35,7 +35,6 @@ async function freePort() {
 }
 
 describe('chunks', function () {
-  this.timeout(120_000);
   const cleanup = new Cleanup();
   let link, faulty, plain, daemon, client, cluster;
 

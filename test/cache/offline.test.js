@@ -25,7 +25,6 @@ const SILENCE_MS = 1200;
 const timeouts = { ...DEFAULT_TIMEOUTS, silenceMs: SILENCE_MS };
 
 describe('a cluster that is offline', function () {
-  this.timeout(60_000);
   const world = useCluster();
   const cleanup = new Cleanup();
   let said;

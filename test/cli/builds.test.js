@@ -8,7 +8,6 @@ import { requireFuse } from '../fixtures/tools.js';
 import { Invocation } from '../insight/history-client.js';
 
 describe('clientd builds', function () {
-  this.timeout(120_000);
   const suite = new Cleanup();
   let daemon, emptyListing;
 

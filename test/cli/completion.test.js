@@ -32,7 +32,6 @@ END
 };
 
 describe('clientd completion', function () {
-  this.timeout(60_000);
   let home;
   before(() => {
     home = temporaryDirectory('completion');

@@ -18,7 +18,6 @@ const CONFIG = '.config/clientd/clientd.json';
 const FRAGMENT = '.config/clientd/clientd.bazelrc';
 
 describe('clientd setup, without systemd', function () {
-  this.timeout(90_000);
   const cleanup = new Cleanup();
   let user;
   before(function () {

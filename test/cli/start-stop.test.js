@@ -8,7 +8,6 @@ import { requireTakeover } from '../fixtures/kept-daemon.js';
 import { requireFuse } from '../fixtures/tools.js';
 
 describe('clientd start and stop, in the background', function () {
-  this.timeout(60_000);
   let user;
   before(function () {
     requireFuse(this);

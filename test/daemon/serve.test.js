@@ -8,7 +8,6 @@ import { requireOrdinaryUser } from '../fixtures/ordinary-user.js';
 import { requireFuse, skip } from '../fixtures/tools.js';
 
 describe('clientd serve', function () {
-  this.timeout(90_000);
   const cleanup = new Cleanup();
   afterEach(() => cleanup.run());
 

@@ -8,7 +8,6 @@ import { eventually, useMountedDaemon } from '../fixtures/mounted-daemon.js';
 import { OutputClient } from '../fixtures/output-client.js';
 
 describe('damage', function () {
-  this.timeout(60_000);
   const world = useMountedDaemon();
   const at = (...names) => join(world.daemon.cacheDirectory, ...names);
   const filesIn = (folder) =>

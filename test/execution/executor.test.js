@@ -15,7 +15,6 @@ const Stage = re.ExecutionStage.Value;
 const RANDOM = 'cat /proc/sys/kernel/random/uuid';
 
 describe('the executor of local routes', function () {
-  this.timeout(60_000);
   let daemon, client;
 
   before(async () => {

@@ -7,7 +7,6 @@ import { digestOf, encodeFolder, noise } from '../fixtures/blobs.js';
 import { KIB, MIB, putBlob, useCacheFolder } from '../store/store-fixture.js';
 
 describe('InputCheck', function () {
-  this.timeout(60_000);
   const folder = useCacheFolder();
   const call = ownCall(new AbortController().signal);
   const files = (seed, count) =>

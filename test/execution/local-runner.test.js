@@ -59,7 +59,6 @@ const SETUPS = [
 
 for (const { title, mount, confined, ordinaryUser } of SETUPS) {
   describe(`running an action ${title}`, function () {
-    this.timeout(60_000);
     const suite = new Cleanup();
     let daemon, client, tools;
     const run = async (command, fields = {}, options = {}) =>
@@ -240,7 +239,6 @@ for (const { title, mount, confined, ordinaryUser } of SETUPS) {
 }
 
 describe("running a cluster's action", function () {
-  this.timeout(60_000);
   const world = useMountedDaemon();
   afterEach(() => {
     if (world.cluster) world.cluster.delayMs = 0;

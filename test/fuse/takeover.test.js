@@ -26,7 +26,6 @@ def uncached(fd):
 `;
 
 describe('a mount that outlives its daemon, for an ordinary user', function () {
-  this.timeout(60_000);
   const suite = new Cleanup();
   const test = new Cleanup();
   let upstream, cluster, daemon, client;

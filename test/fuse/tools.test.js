@@ -4,7 +4,6 @@ import { useMountedDaemon } from '../fixtures/mounted-daemon.js';
 import { requireTools, toolPath } from '../fixtures/tools.js';
 
 describe('ordinary tools in scratch/, for an ordinary user', function () {
-  this.timeout(120_000);
   before(function () {
     requireTools(this, 'gcc', 'git', 'make', 'python3', 'sqlite3', 'tar');
   });

@@ -30,7 +30,6 @@ function eventOf(toolInvocationId, name, { targetId = `//:${name}`, ...fields } 
 }
 
 describe('the history, in its store', function () {
-  this.timeout(60_000);
   let directory, store, clock;
 
   function open(limits, database = store.database) {

@@ -17,7 +17,6 @@ import { Invocation } from './history-client.js';
 const { Outcome, Presence } = admin.ActionRun;
 
 describe('the history, at the socket', function () {
-  this.timeout(120_000);
   const suite = new Cleanup();
   let daemon, client, direct;
 

@@ -11,7 +11,6 @@ import { EXISTENCE_MS, call, collect, randomBlob, useCluster } from '../cache/ri
 import { temporaryDirectory } from '../fixtures/temporary.js';
 
 describe('the check before a build, after earlier ones', function () {
-  this.timeout(60_000);
   const world = useCluster();
   let vfs, tree, checked;
   let names = 0;

@@ -11,7 +11,6 @@ const STORE_MIB = 64;
 const NEVER = new Promise(() => {});
 
 describe('the outputs of a cluster that loses blobs', function () {
-  this.timeout(90_000);
   const world = useMountedDaemon();
   let out, other;
   let seed = 0;

@@ -91,8 +91,6 @@ async function checkHttp(daemon, configFile) {
 
 // If this fails, mend the code. These stores and configs stand for the ones that users have.
 describe('what an earlier version left', function () {
-  this.timeout(60_000);
-
   for (const { name } of readdirSync(HERE, { withFileTypes: true }).filter((entry) => entry.isDirectory())) {
     it(`opens whole: ${name}`, async function () {
       requireFuse(this);

@@ -29,7 +29,6 @@ const ROUTES = [
 
 for (const { name, require, startServer, ownCases } of ROUTES) {
   describe(`the protocol, ${name}`, function () {
-    this.timeout(120_000);
     const target = new Target();
 
     before(async function () {

@@ -64,8 +64,6 @@ class Subject {
 }
 
 describe('a logged table', function () {
-  this.timeout(60_000);
-
   it('holds what was committed, through merges, failed commits and restarts', async () => {
     const value = fc.option(fc.uint8Array({ minLength: 1, maxLength: 40 }).map(Buffer.from), {
       nil: undefined,

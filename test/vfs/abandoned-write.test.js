@@ -9,7 +9,6 @@ const CHANGES = {
 };
 
 describe('a change to a lazy file whose program is killed during the download', function () {
-  this.timeout(60_000);
   const world = useMountedDaemon();
   const sh = (script) => world.daemon.shell(`cd "$MOUNT/scratch"\n${script}`);
 

@@ -12,7 +12,6 @@ const SERVICE = '--experimental_remote_output_service';
 const PREFIX = `${SERVICE}_output_path_prefix`;
 
 describe("clientd doctor, on Bazel's flags", function () {
-  this.timeout(60_000);
   let daemon;
   let workspace;
   const write = (name, text, options) => writeFileSync(join(daemon.home, name), text, options);

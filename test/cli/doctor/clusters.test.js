@@ -29,7 +29,6 @@ function call(daemon, { path, requestSerialize, responseDeserialize }, request, 
 }
 
 describe('clientd doctor, on clusters', function () {
-  this.timeout(90_000);
   const cleanup = new Cleanup();
   const configOf = (clusters) => ({ cache: SMALL_CACHE, mount: false, clusters });
   const create = async (clusters) => cleanup.add(await createDaemon({ config: configOf(clusters) }));

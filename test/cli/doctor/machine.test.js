@@ -18,7 +18,6 @@ function write(path, text) {
 }
 
 describe('clientd doctor, on the machine', function () {
-  this.timeout(90_000);
   const cleanup = new Cleanup();
   const create = async (config = {}, options = {}) =>
     cleanup.add(await createDaemon({ config: { cache: SMALL_CACHE, ...config }, ...options }));

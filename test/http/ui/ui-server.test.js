@@ -25,7 +25,6 @@ const ENTITIES = { '&amp;': '&', '&lt;': '<', '&gt;': '>', '&quot;': '"', '&#39;
 const unescape = (markup) => markup.replace(/&[#\w]+;/g, (entity) => ENTITIES[entity]);
 
 describe('the page, over HTTP', function () {
-  this.timeout(120_000);
   const suite = new Cleanup();
   const local = { instance: 'local' };
   let daemon, client, upstream, cluster, url;

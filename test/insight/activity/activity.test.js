@@ -21,7 +21,6 @@ import { requireTools, toolPath } from '../../fixtures/tools.js';
 const DASHBOARD = new URL('../../../configs/grafana-dashboard.json', import.meta.url);
 
 describe('what the daemon counts', function () {
-  this.timeout(120_000);
   const world = useMountedDaemon({
     config: {
       http: { listen: '127.0.0.1:0' },

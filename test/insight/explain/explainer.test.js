@@ -12,7 +12,6 @@ import { FaultyCluster } from '../../fixtures/faulty-cluster.js';
 import { connect } from '../../fixtures/grpc-client.js';
 
 describe('explaining misses', function () {
-  this.timeout(60_000);
   const cleanup = new Cleanup();
   let daemon, client, direct, cluster;
 

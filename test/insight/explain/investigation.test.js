@@ -8,7 +8,6 @@ import { Zstd } from '#clientd/reapi/zstd.js';
 import { removeTemporary, temporaryDirectory } from '../../fixtures/temporary.js';
 
 describe('explaining from execution logs', function () {
-  this.timeout(60_000);
   let cacheDirectory, builds;
   beforeEach(() => {
     cacheDirectory = temporaryDirectory('logs');

@@ -62,7 +62,6 @@ describe('the clouds', () => {
       let server;
       before(async function () {
         cloud.require(this);
-        this.timeout(90_000);
         server = await cloud.start();
       });
       after(() => server?.stop());
